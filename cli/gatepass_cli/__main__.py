@@ -1,0 +1,3 @@
+from gatepass_cli.main import main
+
+main()

@@ -1,0 +1,44 @@
+"""The `gatepass` command. Each command imports its machinery when it runs, so help is quick."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from gatepass import __version__
+from gatepass.errors import GatepassError
+
+app = typer.Typer(
+    help="Decide what AI agents may reach, and prove afterwards what they did.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    # A pretty traceback shows local variables, and ours hold keys.
+    pretty_exceptions_enable=False,
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"gatepass {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    try:
+        app(prog_name="gatepass")
+    except GatepassError as error:
+        print(f"gatepass: {error}", file=sys.stderr)
+        sys.exit(1)

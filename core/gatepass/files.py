@@ -1,0 +1,48 @@
+"""Reading files with a bound, and writing them so that no reader or crash sees half of one."""
+
+import os
+import tempfile
+from pathlib import Path
+
+from gatepass.errors import GatepassError
+
+PRIVATE = 0o600
+PUBLIC = 0o644
+
+
+def read_file(path: Path, *, limit: int = 1 << 20) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = file.read(limit + 1)
+    except OSError as error:
+        raise GatepassError(f"cannot read {path}: {error.strerror}") from None
+    if len(data) > limit:
+        raise GatepassError(f"{path} is larger than the limit of {limit:,} bytes")
+    return data
+
+
+def write_file(path: Path, data: bytes, *, mode: int = PRIVATE) -> None:
+    """Replace `path` atomically and durably."""
+    try:
+        descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
+        try:
+            with os.fdopen(descriptor, "wb") as file:
+                os.fchmod(descriptor, mode)
+                file.write(data)
+                file.flush()
+                os.fsync(descriptor)
+            Path(temporary).replace(path)
+        except BaseException:
+            Path(temporary).unlink(missing_ok=True)
+            raise
+        _sync_folder(path.parent)
+    except OSError as error:
+        raise GatepassError(f"cannot write {path}: {error.strerror}") from None
+
+
+def _sync_folder(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,1 @@
+"""Signed permissions, and the decision that they lead to. Nothing here does I/O."""

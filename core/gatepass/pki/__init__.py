@@ -1,0 +1,1 @@
+"""Certificates: the installation CA, the roles that it names, and the identity they claim."""

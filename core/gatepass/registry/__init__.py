@@ -1,0 +1,1 @@
+"""The registry in Postgres: connections, schema, and reading and following its rows."""

@@ -1,0 +1,1 @@
+"""The data plane: the gateway that enforces, and the sidecar beside each agent."""

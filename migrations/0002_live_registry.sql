@@ -1,0 +1,125 @@
+-- What Gatepass adds round SL5's tables: roles, change notices, revocation marks and enrolments.
+
+-- Groups without a login. They are shared by the whole server, so they may exist already.
+DO $$
+DECLARE
+    name text;
+BEGIN
+    FOREACH name IN ARRAY ARRAY['gatepass_gateway', 'gatepass_control', 'gatepass_auditor'] LOOP
+        IF NOT EXISTS (SELECT FROM pg_roles WHERE rolname = name) THEN
+            BEGIN
+                EXECUTE format('CREATE ROLE %I NOLOGIN', name);
+            EXCEPTION WHEN duplicate_object OR unique_violation THEN
+                NULL;  -- a migration of another database got there first
+            END;
+        END IF;
+        EXECUTE format('GRANT USAGE ON SCHEMA %I TO %I', current_schema(), name);
+    END LOOP;
+END $$;
+
+-- The signing keys that the control plane put here. It leaves every other key alone.
+CREATE TABLE gatepass_managed_keys (
+    key_id text PRIMARY KEY
+);
+
+-- A mark outlives the `revoked_at` that caused it, so that a revocation which is undone before
+-- the control plane has looked still counts. A key's own mark has an empty destination.
+CREATE TABLE gatepass_revocations (
+    kind        text NOT NULL CHECK (kind IN ('key', 'permission')),
+    name        text NOT NULL,
+    destination text NOT NULL,
+    revoked_at  timestamptz NOT NULL DEFAULT now(),
+    PRIMARY KEY (kind, name, destination)
+);
+
+CREATE TABLE gatepass_enrolments (
+    identity   text NOT NULL,
+    public_key bytea NOT NULL,
+    holder     text NOT NULL,
+    not_after  timestamptz NOT NULL,
+    signer     bytea NOT NULL,
+    signature  bytea NOT NULL,
+    PRIMARY KEY (identity, public_key)
+);
+
+CREATE FUNCTION gatepass_mark_revocation() RETURNS trigger
+LANGUAGE plpgsql SECURITY DEFINER AS $$
+BEGIN
+    IF TG_TABLE_NAME = 'permission_registry' THEN
+        INSERT INTO gatepass_revocations (kind, name, destination)
+        SELECT 'permission', NEW.permission_id, NEW.destination
+        WHERE NEW.permission_id LIKE 'gatepass/%'
+        ON CONFLICT DO NOTHING;
+    ELSIF TG_TABLE_NAME = 'principal_key_permissions' THEN
+        INSERT INTO gatepass_revocations (kind, name, destination)
+        SELECT 'key', key_id, NEW.destination FROM gatepass_managed_keys
+        WHERE key_id = NEW.signing_key_id
+        ON CONFLICT DO NOTHING;
+    ELSE
+        INSERT INTO gatepass_revocations (kind, name, destination)
+        SELECT 'key', key_id, '' FROM gatepass_managed_keys
+        WHERE key_id = NEW.key_id
+        ON CONFLICT DO NOTHING;
+    END IF;
+    RETURN NULL;
+END $$;
+
+-- It runs with the owner's rights, so a caller's temporary table must not stand in for ours.
+REVOKE ALL ON FUNCTION gatepass_mark_revocation() FROM PUBLIC;
+DO $$ BEGIN
+    EXECUTE format('ALTER FUNCTION gatepass_mark_revocation() SET search_path = %I, pg_temp',
+                   current_schema());
+END $$;
+
+-- A notice is only a hint to read again, so a forged one does no harm. It names whose rows
+-- changed; `*` stands for everyone's, and for a name that would not fit in a notice.
+CREATE FUNCTION gatepass_notify_subject() RETURNS trigger
+LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM pg_notify('gatepass_registry',
+                      CASE WHEN octet_length(identity) > 4000 THEN '*' ELSE '=' || identity END)
+    FROM (VALUES (OLD.subject_identity), (NEW.subject_identity)) AS changed (identity)
+    WHERE identity IS NOT NULL;
+    RETURN NULL;
+END $$;
+
+CREATE FUNCTION gatepass_notify_all() RETURNS trigger
+LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM pg_notify(TG_ARGV[0], '*');
+    RETURN NULL;
+END $$;
+
+CREATE TRIGGER gatepass_mark AFTER INSERT OR UPDATE ON permission_registry
+    FOR EACH ROW WHEN (NEW.revoked_at IS NOT NULL) EXECUTE FUNCTION gatepass_mark_revocation();
+CREATE TRIGGER gatepass_mark AFTER INSERT OR UPDATE ON principal_key_permissions
+    FOR EACH ROW WHEN (NEW.revoked_at IS NOT NULL) EXECUTE FUNCTION gatepass_mark_revocation();
+CREATE TRIGGER gatepass_mark AFTER INSERT OR UPDATE ON principal_signing_keys
+    FOR EACH ROW WHEN (NEW.revoked_at IS NOT NULL) EXECUTE FUNCTION gatepass_mark_revocation();
+
+CREATE TRIGGER gatepass_notify AFTER INSERT OR UPDATE OR DELETE ON permission_registry
+    FOR EACH ROW EXECUTE FUNCTION gatepass_notify_subject();
+CREATE TRIGGER gatepass_notify_truncate AFTER TRUNCATE ON permission_registry
+    EXECUTE FUNCTION gatepass_notify_all('gatepass_registry');
+CREATE TRIGGER gatepass_notify AFTER INSERT OR UPDATE OR DELETE OR TRUNCATE ON principal_key_permissions
+    EXECUTE FUNCTION gatepass_notify_all('gatepass_registry');
+CREATE TRIGGER gatepass_notify AFTER INSERT OR UPDATE OR DELETE OR TRUNCATE ON principal_signing_keys
+    EXECUTE FUNCTION gatepass_notify_all('gatepass_registry');
+CREATE TRIGGER gatepass_notify AFTER INSERT OR UPDATE OR DELETE OR TRUNCATE ON gatepass_enrolments
+    EXECUTE FUNCTION gatepass_notify_all('gatepass_enrolments');
+
+-- SL5's index leaves out revoked rows. We read those too, to say why a caller is refused.
+CREATE INDEX gatepass_permissions_by_subject
+    ON permission_registry (subject_identity, subject_public_key_spki_der);
+
+GRANT SELECT ON agent_gateway_schema_version, gatepass_schema_version, principal_signing_keys,
+    principal_key_permissions, permission_registry, gatepass_revocations
+    TO gatepass_gateway, gatepass_control, gatepass_auditor;
+GRANT SELECT ON gatepass_enrolments TO gatepass_auditor;
+GRANT SELECT, INSERT, UPDATE, DELETE ON principal_signing_keys, principal_key_permissions,
+    permission_registry, gatepass_managed_keys, gatepass_revocations, gatepass_enrolments
+    TO gatepass_control;
+DO $$ BEGIN
+    EXECUTE format('GRANT USAGE ON SEQUENCE %s TO gatepass_control',
+                   pg_get_serial_sequence('principal_key_permissions', 'id'));
+END $$;

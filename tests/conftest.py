@@ -1,0 +1,10 @@
+import hypothesis
+import uvloop
+
+hypothesis.settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
+hypothesis.settings.load_profile("seeded")
+
+
+def pytest_asyncio_loop_factories(config, item):
+    """Tests run on the loop that the product runs on."""
+    return {"uvloop": uvloop.new_event_loop}
