@@ -71,22 +71,23 @@ DO $$ BEGIN
                    current_schema());
 END $$;
 
--- A notice is only a hint to read again, so a forged one does no harm. It names whose rows
--- changed; `*` stands for everyone's, and for a name that would not fit in a notice.
-CREATE FUNCTION gatepass_notify_subject() RETURNS trigger
+-- A notice is only a hint to read again, so a forged one does no harm. `=name` says what changed;
+-- `*` stands for anything, and for a name that would not fit in a notice.
+CREATE FUNCTION gatepass_notify_row() RETURNS trigger
 LANGUAGE plpgsql AS $$
 BEGIN
-    PERFORM pg_notify('gatepass_registry',
-                      CASE WHEN octet_length(identity) > 4000 THEN '*' ELSE '=' || identity END)
-    FROM (VALUES (OLD.subject_identity), (NEW.subject_identity)) AS changed (identity)
-    WHERE identity IS NOT NULL;
+    PERFORM pg_notify(channel, CASE WHEN octet_length(name) > 4000 THEN '*' ELSE '=' || name END)
+    FROM (VALUES ('gatepass_subjects', OLD.subject_identity), ('gatepass_rows', OLD.permission_id),
+                 ('gatepass_subjects', NEW.subject_identity), ('gatepass_rows', NEW.permission_id))
+         AS changed (channel, name)
+    WHERE name IS NOT NULL AND (channel = 'gatepass_subjects' OR name LIKE 'gatepass/%');
     RETURN NULL;
 END $$;
 
 CREATE FUNCTION gatepass_notify_all() RETURNS trigger
 LANGUAGE plpgsql AS $$
 BEGIN
-    PERFORM pg_notify(TG_ARGV[0], '*');
+    PERFORM pg_notify(channel, '*') FROM unnest(TG_ARGV) AS channel;
     RETURN NULL;
 END $$;
 
@@ -98,19 +99,19 @@ CREATE TRIGGER gatepass_mark AFTER INSERT OR UPDATE ON principal_signing_keys
     FOR EACH ROW WHEN (NEW.revoked_at IS NOT NULL) EXECUTE FUNCTION gatepass_mark_revocation();
 
 CREATE TRIGGER gatepass_notify AFTER INSERT OR UPDATE OR DELETE ON permission_registry
-    FOR EACH ROW EXECUTE FUNCTION gatepass_notify_subject();
+    FOR EACH ROW EXECUTE FUNCTION gatepass_notify_row();
 CREATE TRIGGER gatepass_notify_truncate AFTER TRUNCATE ON permission_registry
-    EXECUTE FUNCTION gatepass_notify_all('gatepass_registry');
+    EXECUTE FUNCTION gatepass_notify_all('gatepass_subjects', 'gatepass_rows');
 CREATE TRIGGER gatepass_notify AFTER INSERT OR UPDATE OR DELETE OR TRUNCATE ON principal_key_permissions
-    EXECUTE FUNCTION gatepass_notify_all('gatepass_registry');
+    EXECUTE FUNCTION gatepass_notify_all('gatepass_keys');
 CREATE TRIGGER gatepass_notify AFTER INSERT OR UPDATE OR DELETE OR TRUNCATE ON principal_signing_keys
-    EXECUTE FUNCTION gatepass_notify_all('gatepass_registry');
+    EXECUTE FUNCTION gatepass_notify_all('gatepass_keys');
 CREATE TRIGGER gatepass_notify AFTER INSERT OR UPDATE OR DELETE OR TRUNCATE ON gatepass_enrolments
     EXECUTE FUNCTION gatepass_notify_all('gatepass_enrolments');
 
 -- SL5's index leaves out revoked rows. We read those too, to say why a caller is refused.
 CREATE INDEX gatepass_permissions_by_subject
-    ON permission_registry (subject_identity, subject_public_key_spki_der);
+    ON permission_registry (subject_identity, subject_public_key_spki_der, destination);
 
 GRANT SELECT ON agent_gateway_schema_version, gatepass_schema_version, principal_signing_keys,
     principal_key_permissions, permission_registry, gatepass_revocations

@@ -1,0 +1,71 @@
+"""The plain HTTP port of a role: `/metrics`, `/healthz` and `/readyz`."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from http import HTTPStatus
+
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+
+from gatepass.destinations import Destination
+from gatepass.errors import GatepassError
+
+_MAX_REQUEST_BYTES = 16 * 1024
+_MAX_CLIENTS = 64
+_DEADLINE_SECONDS = 5.0
+
+Readiness = Callable[[], str | None]
+"""Says why the role is not ready, or None when it is."""
+
+
+@asynccontextmanager
+async def serve_health(
+    address: Destination, why_not_ready: Readiness
+) -> AsyncIterator[Destination]:
+    clients: list[asyncio.StreamWriter] = []
+
+    async def answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        if len(clients) >= _MAX_CLIENTS:
+            # The oldest goes, so that idle connections cannot starve a probe.
+            clients[-_MAX_CLIENTS].transport.abort()
+        clients.append(writer)
+        with suppress(OSError, asyncio.IncompleteReadError, asyncio.LimitOverrunError):
+            async with asyncio.timeout(_DEADLINE_SECONDS):
+                writer.write(_respond(await reader.readuntil(b"\r\n\r\n"), why_not_ready))
+                writer.close()
+                await writer.wait_closed()
+        writer.transport.abort()
+        clients.remove(writer)
+
+    try:
+        server = await asyncio.start_server(answer, *address, limit=_MAX_REQUEST_BYTES)
+    except OSError as error:
+        raise GatepassError(f"cannot listen on {address}: {error.strerror}") from None
+    try:
+        yield Destination(*server.sockets[0].getsockname()[:2])
+    finally:
+        server.close()
+        for writer in clients:
+            writer.transport.abort()
+
+
+def _respond(request: bytes, why_not_ready: Readiness) -> bytes:
+    method, _, rest = request.partition(b" ")
+    match method, rest.partition(b" ")[0].partition(b"?")[0]:
+        case b"GET", b"/metrics":
+            return _response(HTTPStatus.OK, generate_latest(), CONTENT_TYPE_PLAIN_0_0_4)
+        case b"GET", b"/healthz":
+            return _response(HTTPStatus.OK, b"ok\n")
+        case b"GET", b"/readyz":
+            if why := why_not_ready():
+                return _response(HTTPStatus.SERVICE_UNAVAILABLE, f"{why}\n".encode())
+            return _response(HTTPStatus.OK, b"ok\n")
+    return _response(HTTPStatus.NOT_FOUND, b"try GET /metrics, /healthz or /readyz\n")
+
+
+def _response(status: HTTPStatus, body: bytes, content_type: str = "text/plain") -> bytes:
+    head = (
+        f"HTTP/1.1 {status.value} {status.phrase}\r\nContent-Type: {content_type}\r\n"
+        f"Content-Length: {len(body)}\r\nConnection: close\r\n\r\n"
+    )
+    return head.encode() + body

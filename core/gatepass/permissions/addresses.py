@@ -1,0 +1,68 @@
+"""Which addresses a delegation lets a name resolve to.
+
+Whoever controls a name's DNS chooses its address, so a name alone never opens the gateway's own
+machine, and a wildcard never opens a private network that it does not list.
+"""
+
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
+
+from gatepass.permissions.bundle import PinnedDelegation
+
+Address = IPv4Address | IPv6Address
+
+_LOCALHOST = ("localhost", "localhost.")
+_NAT64 = IPv6Network("64:ff9b::/96")
+_LITERAL_ONLY = tuple(
+    map(
+        ip_network,
+        (
+            "0.0.0.0/8",  # Linux delivers "this network" to the local machine
+            "127.0.0.0/8",
+            "169.254.0.0/16",
+            "::/96",  # unspecified, loopback, and the old IPv4-compatible form
+            "fe80::/10",
+            "224.0.0.0/4",
+            "ff00::/8",
+            # Clouds' metadata and host services that are not link-local.
+            "100.100.100.200/32",
+            "168.63.129.16/32",
+            "192.0.0.192/32",
+            "fd00:ec2::/32",
+            "fd20:ce::254/128",
+        ),
+    )
+)
+# Special ranges that some supported Pythons' `is_global` gets wrong, or does not know.
+_NOT_GLOBAL = (IPv4Network("192.0.0.0/24"), IPv6Network("64:ff9b:1::/48"), IPv6Network("fec0::/10"))
+
+
+def admits(delegation: PinnedDelegation, address: Address) -> bool:
+    named = delegation.destination
+    if literal_address(named.host) == address:
+        return True
+    reached = _unwrap(address)
+    if named.host in _LOCALHOST:
+        return reached.is_loopback
+    if any(reached in network for network in _LITERAL_ONLY):
+        return False
+    if reached.is_global and not any(reached in network for network in _NOT_GLOBAL):
+        return True
+    if named.is_wildcard or delegation.networks:
+        return any(reached in network for network in delegation.networks)
+    return True
+
+
+def literal_address(host: str) -> Address | None:
+    try:
+        return ip_address(host)
+    except ValueError:
+        return None
+
+
+def _unwrap(address: Address) -> Address:
+    """The IPv4 address that a packet to `address` ends up at, where there is one."""
+    if isinstance(address, IPv4Address):
+        return address
+    if address in _NAT64:
+        return IPv4Address(address.packed[-4:])
+    return address.ipv4_mapped or address.sixtofour or address

@@ -1,0 +1,200 @@
+"""The one decision: may this subject reach this destination now?
+
+It is asked when a tunnel opens, again whenever anything that it rests on changes, and by
+`gatepass explain`. Everything in the evidence comes from Postgres, and is trusted for nothing.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+from gatepass.destinations import Destination, parse_pattern
+from gatepass.errors import InvalidValueError
+from gatepass.permissions.addresses import Address, admits
+from gatepass.permissions.bundle import Bundle, PinnedDelegation
+from gatepass.permissions.reasons import Reason
+from gatepass.permissions.rows import DelegationRow, KeyRow, PermissionRow, Subject, owner_of
+
+# A lease is never signed ahead of time, so one that seems early shows only that clocks differ.
+LEASE_CLOCK_SKEW = timedelta(seconds=60)
+
+
+class Question(NamedTuple):
+    subject: Subject
+    destination: Destination
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A permission row, with what the registry says about the key that signed it."""
+
+    row: PermissionRow
+    key: KeyRow | None
+    delegations: tuple[DelegationRow, ...]
+
+
+@dataclass(frozen=True)
+class Evidence:
+    candidates: tuple[Candidate, ...] = ()
+    """The likeliest first."""
+    subject_is_known: bool = False
+    """Whether the subject has a row for any destination, and so may be told why it is refused."""
+
+
+@dataclass(frozen=True)
+class Grant:
+    row: PermissionRow
+    delegation: PinnedDelegation
+    until: datetime
+
+
+@dataclass(frozen=True)
+class Allow:
+    grants: tuple[Grant, ...]
+
+    @property
+    def until(self) -> datetime:
+        """When the first grant ends, and the question has to be asked again."""
+        return min(grant.until for grant in self.grants)
+
+    def grant_for(self, address: Address) -> Grant | None:
+        return next((grant for grant in self.grants if admits(grant.delegation, address)), None)
+
+
+@dataclass(frozen=True)
+class Deny:
+    reason: Reason
+    permission_id: str | None = None
+
+
+Verdict = Allow | Deny
+
+
+def decide(question: Question, evidence: Evidence, bundle: Bundle | None, now: datetime) -> Verdict:
+    """Without a bundle this is SL5's decision: exact destinations, and the registry's word."""
+    grants: list[Grant] = []
+    denial = None
+    for candidate in evidence.candidates:
+        row = candidate.row
+        named = _covering(row.destination, question.destination, wildcards=bundle is not None)
+        if row.subject != question.subject or named is None:
+            continue
+        case = _Case(question.destination, named, row, candidate, bundle, now)
+        if reason := next(filter(None, (check(case) for check in _CHECKS)), None):
+            denial = denial or Deny(reason, row.permission_id)
+        else:
+            grants.extend(_grants(case))
+    return Allow(tuple(grants)) if grants else denial or Deny(Reason.NO_PERMISSION)
+
+
+def patterns_covering(destination: Destination) -> list[str]:
+    """Every spelling by which a row can name `destination`: itself, then each wildcard."""
+    labels = destination.host.split(".")
+    suffixes = (".".join(labels[index:]) for index in range(1, len(labels)))
+    return [str(destination), *(f"*.{suffix}:{destination.port}" for suffix in suffixes if suffix)]
+
+
+@dataclass(frozen=True)
+class _Case:
+    asked: Destination
+    named: Destination
+    row: PermissionRow
+    candidate: Candidate
+    bundle: Bundle | None
+    now: datetime
+
+
+def _row_is_active(case: _Case) -> Reason | None:
+    if case.row.revoked_at is not None:
+        return Reason.PERMISSION_REVOKED
+    if case.now >= case.row.not_after:
+        return Reason.PERMISSION_EXPIRED
+    is_lease = case.bundle is not None and _is_current_lease(case.row, case.bundle)
+    if case.now + (LEASE_CLOCK_SKEW if is_lease else timedelta()) < case.row.not_before:
+        return Reason.PERMISSION_NOT_YET_VALID
+    return None
+
+
+def _signature_verifies(case: _Case) -> Reason | None:
+    key = case.candidate.key
+    if key is None or not key.is_active(case.now):
+        return Reason.SIGNER_INACTIVE
+    return None if case.row.is_signed_by(key.public_key) else Reason.BAD_SIGNATURE
+
+
+def _registry_delegates(case: _Case) -> Reason | None:
+    for delegation in case.candidate.delegations:
+        if (
+            delegation.is_active(case.now)
+            and delegation.contains(case.row)
+            and _covering(delegation.destination, case.named, wildcards=case.bundle is not None)
+        ):
+            return None
+    return Reason.NOT_DELEGATED
+
+
+def _bundle_agrees(case: _Case) -> Reason | None:
+    bundle, row, key = case.bundle, case.row, case.candidate.key
+    if bundle is None:
+        return None
+    signer = bundle.signers.get(row.key_id)
+    if signer is None or key is None or signer.public_key != key.public_key:
+        return Reason.SIGNER_NOT_PINNED
+    if not signer.interval.is_active(case.now):
+        return Reason.SIGNER_INACTIVE
+    if not any(_pinned_delegations(case, bundle)):
+        return Reason.DELEGATION_NOT_PINNED
+    if row.digest not in bundle.offline_digests and not _is_current_lease(row, bundle):
+        return Reason.PERMISSION_WITHDRAWN
+    # A broader delegation of the same key must not reopen what a narrower one closes.
+    if any(each.inspect and each.destination.covers(case.asked) for each in signer.delegations):
+        return Reason.INSPECTION_REQUIRED
+    return None
+
+
+_CHECKS: tuple[Callable[[_Case], Reason | None], ...] = (
+    _row_is_active,
+    _signature_verifies,
+    _registry_delegates,
+    _bundle_agrees,
+)
+
+
+def _is_current_lease(row: PermissionRow, bundle: Bundle) -> bool:
+    signer = bundle.signers.get(row.key_id)
+    revoked = bundle.revoked.get(row.permission_id)
+    return (
+        signer is not None
+        and signer.signs_leases
+        and owner_of(row.permission_id) is not None
+        and row.not_after - row.not_before <= bundle.max_lease
+        and row.not_before >= bundle.leases_since
+        and (revoked is None or row.not_before > revoked.issued_through)
+    )
+
+
+def _pinned_delegations(case: _Case, bundle: Bundle) -> Iterator[PinnedDelegation]:
+    for delegation in bundle.signers[case.row.key_id].delegations:
+        if delegation.destination.covers(case.named) and delegation.interval.contains(case.row):
+            yield delegation
+
+
+def _grants(case: _Case) -> list[Grant]:
+    assert case.candidate.key is not None
+    until = min(case.row.not_after, case.candidate.key.not_after)
+    if case.bundle is None:
+        return [Grant(case.row, PinnedDelegation(destination=case.named), until)]
+    until = min(until, case.bundle.signers[case.row.key_id].not_after)
+    return [Grant(case.row, each, until) for each in _pinned_delegations(case, case.bundle)]
+
+
+def _covering(stored: str, wanted: Destination, *, wildcards: bool) -> Destination | None:
+    """`stored` as a pattern, if it covers `wanted`. As in SL5, it must be in normal form."""
+    try:
+        pattern = parse_pattern(stored)
+    except InvalidValueError:
+        return None
+    if str(pattern) != stored or (pattern.is_wildcard and not wildcards):
+        return None
+    return pattern if pattern.covers(wanted) else None

@@ -1,0 +1,71 @@
+"""Every reason for which a tunnel is refused or cut: its stable code, check, status and remedy."""
+
+from enum import StrEnum
+from typing import Self
+
+
+class Check(StrEnum):
+    """The steps of a decision, in order. The first five are SL5's."""
+
+    IDENTITY = "identity"
+    DESTINATION = "destination"
+    PERMISSION = "permission"
+    SIGNATURE = "signature"
+    DELEGATION = "delegation"
+    BUNDLE = "bundle"
+    ADDRESS = "address"
+    RECORD = "record"
+    DIAL = "dial"
+
+
+class Reason(StrEnum):
+    check: Check
+    status: int
+    advice: str
+
+    def __new__(cls, code: str, check: Check, status: int, advice: str) -> Self:
+        reason = str.__new__(cls, code)
+        reason._value_ = code
+        reason.check, reason.status, reason.advice = check, status, advice
+        return reason
+
+    # fmt: off
+    NO_IDENTITY = ("no_identity", Check.IDENTITY, 403,
+        "The client certificate needs one UTF8String in the identity extension.")
+    METHOD_NOT_ALLOWED = ("method_not_allowed", Check.DESTINATION, 405,
+        "The gateway only opens tunnels. Use CONNECT.")
+    BAD_DESTINATION = ("bad_destination", Check.DESTINATION, 400,
+        "Ask for host:port.")
+    NO_PERMISSION = ("no_permission", Check.PERMISSION, 403,
+        "No permission of yours names this destination. Ask for it to be added to a Permission.")
+    PERMISSION_REVOKED = ("permission_revoked", Check.PERMISSION, 403,
+        "The permission was revoked. Ask for a new one.")
+    PERMISSION_EXPIRED = ("permission_expired", Check.PERMISSION, 403,
+        "The permission has expired. Ask for a later notAfter.")
+    PERMISSION_NOT_YET_VALID = ("permission_not_yet_valid", Check.PERMISSION, 403,
+        "The permission has not begun. Try again after its notBefore.")
+    REGISTRY_UNAVAILABLE = ("registry_unavailable", Check.PERMISSION, 403,
+        "The gateway cannot read the permission registry. Try again shortly.")
+    SIGNER_INACTIVE = ("signer_inactive", Check.SIGNATURE, 403,
+        "The key that signed the permission is revoked or out of date. Tell an administrator.")
+    BAD_SIGNATURE = ("bad_signature", Check.SIGNATURE, 403,
+        "The permission's signature does not match its text. Tell an administrator.")
+    NOT_DELEGATED = ("not_delegated", Check.DELEGATION, 403,
+        "The signing key may not grant this destination for this long. Tell an administrator.")
+    SIGNER_NOT_PINNED = ("signer_not_pinned", Check.BUNDLE, 403,
+        "No SigningKey in force has the key that signed the permission. Tell an administrator.")
+    DELEGATION_NOT_PINNED = ("delegation_not_pinned", Check.BUNDLE, 403,
+        "The SigningKey does not delegate this destination. Tell an administrator.")
+    PERMISSION_WITHDRAWN = ("permission_withdrawn", Check.BUNDLE, 403,
+        "No Permission in force stands behind this row. Ask for a new one.")
+    INSPECTION_REQUIRED = ("inspection_required", Check.BUNDLE, 403,
+        "The destination is delegated with `inspect: required`, so it gets no raw tunnel.")
+    NAME_NOT_RESOLVED = ("name_not_resolved", Check.ADDRESS, 502,
+        "The gateway cannot resolve the name. Check its spelling.")
+    ADDRESS_NOT_ALLOWED = ("address_not_allowed", Check.ADDRESS, 403,
+        "The name resolves to a local or private address that its delegation does not list.")
+    AUDIT_UNAVAILABLE = ("audit_unavailable", Check.RECORD, 403,
+        "The gateway cannot write its audit log, and opens nothing unrecorded. Try again shortly.")
+    UPSTREAM_UNREACHABLE = ("upstream_unreachable", Check.DIAL, 502,
+        "You may reach the destination, but it did not accept a connection.")
+    # fmt: on

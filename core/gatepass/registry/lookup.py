@@ -1,0 +1,111 @@
+"""Reading the evidence for decisions: many questions, one query, one snapshot."""
+
+from collections.abc import Sequence
+from datetime import datetime
+
+import asyncpg
+
+from gatepass.permissions.decision import Candidate, Evidence, Question, patterns_covering
+from gatepass.permissions.rows import DelegationRow, KeyRow, PermissionRow, Subject
+from gatepass.registry.database import Connection
+
+MAX_CANDIDATES = 16
+"""For one question. It is SL5's limit."""
+
+
+def time_column(column: str) -> str:
+    """SQL for a timestamp that Python can hold: Postgres also has infinity, and later years."""
+    return f"least(greatest({column}, '0002-01-01Z'), '9999-12-31T23:59:59.999999Z')"
+
+
+def _interval(table: str, revoked: str) -> str:
+    start, end = time_column(f"{table}.not_before"), time_column(f"{table}.not_after")
+    return f"{start}, {end}, CASE WHEN {revoked} THEN now() END"
+
+
+def _revoked(table: str, mark: str | None) -> str:
+    marked = f" OR EXISTS (SELECT FROM gatepass_revocations WHERE {mark})" if mark else ""  # noqa: S608
+    return f"{table}.revoked_at IS NOT NULL{marked}"
+
+
+def _query(*, sl5_only: bool) -> str:
+    """SL5's schema has no marks, and no index through which revoked rows could be found."""
+    marks = {
+        "p": "kind = 'permission' AND name = p.permission_id",
+        "k": "kind = 'key' AND name = k.key_id AND destination = ''",
+        "d": "kind = 'key' AND name = d.signing_key_id AND destination = d.destination",
+    }
+    revoked = {table: _revoked(table, None if sl5_only else mark) for table, mark in marks.items()}
+    of_subject = "subject_identity = q.identity AND subject_public_key_spki_der = q.key"
+    if sl5_only:
+        of_subject += " AND revoked_at IS NULL"
+    return f"""
+        SELECT q.number, now(), EXISTS (SELECT FROM permission_registry WHERE {of_subject}),
+               p.permission_id, p.signing_key_id, p.destination, p.signature,
+               {_interval("p", revoked["p"])},
+               k.public_key_spki_der, {_interval("k", revoked["k"])},
+               ARRAY(SELECT (d.destination, {_interval("d", revoked["d"])})
+                     FROM principal_key_permissions d
+                     WHERE d.signing_key_id = p.signing_key_id AND d.revoked_at IS NULL
+                       AND d.destination = ANY (string_to_array(q.patterns, ' '))
+                       AND d.not_before <= p.not_before AND p.not_after <= d.not_after
+                     ORDER BY d.id LIMIT {MAX_CANDIDATES})
+        FROM unnest($1::text[], $2::bytea[], $3::text[])
+             WITH ORDINALITY AS q (identity, key, patterns, number)
+        LEFT JOIN LATERAL (
+            SELECT *, revoked_at IS NULL AND not_before <= now() AND now() < not_after AS active
+            FROM permission_registry
+            WHERE {of_subject} AND destination = ANY (string_to_array(q.patterns, ' '))
+            ORDER BY active DESC, not_after DESC, permission_id LIMIT {MAX_CANDIDATES}
+        ) p ON true
+        LEFT JOIN principal_signing_keys k ON k.key_id = p.signing_key_id
+        ORDER BY q.number, p.active DESC, p.not_after DESC, p.permission_id
+    """  # noqa: S608 (only constants are formatted in)
+
+
+_QUERIES = {sl5_only: _query(sl5_only=sl5_only) for sl5_only in (False, True)}
+
+
+async def read_evidence(
+    connection: Connection, questions: Sequence[Question], *, sl5_only: bool = False
+) -> tuple[list[Evidence], datetime]:
+    """The evidence for each of `questions` (at least one), and the database's time."""
+    records = await connection.fetch(
+        _QUERIES[sl5_only],
+        [question.subject.identity for question in questions],
+        [question.subject.key for question in questions],
+        [
+            str(destination) if sl5_only else " ".join(patterns_covering(destination))
+            for _, destination in questions
+        ],
+    )
+    candidates: list[list[Candidate]] = [[] for _ in questions]
+    known = [False] * len(questions)
+    for record in records:
+        index = record[0] - 1
+        known[index] = record[2]
+        if record[3] is not None:
+            candidates[index].append(_candidate(record, questions[index].subject))
+    found = [Evidence(tuple(each), flag) for each, flag in zip(candidates, known, strict=True)]
+    return found, records[0][1]
+
+
+def _candidate(record: asyncpg.Record, subject: Subject) -> Candidate:
+    permission_id, key_id, destination, signature = record[3:7]
+    row = PermissionRow(
+        permission_id=permission_id,
+        key_id=key_id,
+        subject=subject,
+        destination=destination,
+        signature=signature,
+        **_times(record[7:10]),
+    )
+    key = record[10] and KeyRow(key_id=key_id, public_key=record[10], **_times(record[11:14]))
+    delegations = tuple(
+        DelegationRow(key_id=key_id, destination=each[0], **_times(each[1:])) for each in record[14]
+    )
+    return Candidate(row, key or None, delegations)
+
+
+def _times(values: Sequence[datetime]) -> dict[str, datetime]:
+    return dict(zip(("not_before", "not_after", "revoked_at"), values, strict=True))
