@@ -1,6 +1,8 @@
 import hypothesis
 import uvloop
 
+pytest_plugins = ["tests.support.postgres"]
+
 hypothesis.settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 hypothesis.settings.load_profile("seeded")
 

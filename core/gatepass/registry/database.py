@@ -50,7 +50,8 @@ class Database:
     query_timeout: float = 30.0
 
     async def connect(self) -> Connection:
-        settings = {"application_name": self.role or "gatepass", "TimeZone": "UTC"}
+        # GMT is built in. A server knows "UTC" only if its machine has the time zone files.
+        settings = {"application_name": self.role or "gatepass", "TimeZone": "GMT"}
         if self.role is not None:
             settings["role"] = self.role
         try:
