@@ -1,0 +1,170 @@
+"""Permission: who may reach what, and the registry rows that say so."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from datetime import datetime
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, Field, StrictStr, field_validator
+
+from gatepass.destinations import Destination, parse_pattern
+from gatepass.errors import InvalidValueError
+from gatepass.identities import MAX_IDENTITY_LENGTH, check_free_name
+from gatepass.permissions.rows import PermissionRow, Subject, derive_permission_id
+from gatepass.resources.base import Fault, FieldPath, Model, Resource, interval_faults
+from gatepass.resources.fields import (
+    Name,
+    Pattern,
+    PublicKey,
+    Time,
+    parse_base64,
+    write_base64,
+    written_as,
+)
+
+_MAX_DESTINATIONS = 256
+
+
+def _parse_signature(text: str) -> bytes:
+    signature = parse_base64(text)
+    if not signature:
+        raise InvalidValueError("is empty; `gatepass permission sign` writes it")
+    return signature
+
+
+_FreeName = Annotated[
+    StrictStr, Field(max_length=MAX_IDENTITY_LENGTH), AfterValidator(check_free_name)
+]
+_SignatureBytes = Annotated[
+    bytes, written_as("base64", _parse_signature, write_base64, native=bytes, max_length=128)
+]
+
+
+class PermissionSubject(Model):
+    service_account: Name | None = Field(
+        default=None,
+        description="A ServiceAccount in the Permission's namespace. Each of its pods gets the "
+        "permission for a key of its own.",
+    )
+    identity: _FreeName | None = Field(
+        default=None,
+        description="A free name for the holder of `publicKey`. It cannot start with "
+        "`system:serviceaccount:` or `user:`.",
+    )
+    public_key: PublicKey | None = Field(
+        default=None, description="The key, of any type, that `identity` is pinned to."
+    )
+
+    def faults(self) -> Iterator[Fault]:
+        pinned = self.identity is not None or self.public_key is not None
+        if pinned == (self.service_account is not None):
+            yield Fault((), "give either serviceAccount, or identity and publicKey")
+        elif pinned and self.public_key is None:
+            yield Fault(("publicKey",), "is required with identity")
+        elif pinned and self.identity is None:
+            yield Fault(("identity",), "is required with publicKey")
+
+
+class Signature(Model):
+    destination: Pattern = Field(description="One of the Permission's `destinations`.")
+    signature: _SignatureBytes = Field(
+        description="ECDSA P-256 with SHA-256 over the row's signed text, in ASN.1 DER."
+    )
+
+
+class PermissionSpec(Model):
+    signing_key_ref: Name = Field(description="The name of the SigningKey that signs it.")
+    subject: PermissionSubject = Field(
+        description="Who is permitted: `serviceAccount`, or `identity` with `publicKey`."
+    )
+    destinations: tuple[Pattern, ...] = Field(
+        min_length=1,
+        max_length=_MAX_DESTINATIONS,
+        description="What the subject may reach. Repeats are dropped.",
+    )
+    not_before: Time | None = Field(default=None, description="When the permission starts.")
+    not_after: Time | None = Field(default=None, description="When the permission ends.")
+    signatures: tuple[Signature, ...] = Field(
+        default=(),
+        max_length=_MAX_DESTINATIONS,
+        description="Offline signatures, as `gatepass permission sign` writes them. They need a "
+        "pinned subject, `notBefore` and `notAfter`.",
+    )
+
+    @field_validator("destinations")
+    @classmethod
+    def _drop_repeats(cls, destinations: tuple[Destination, ...]) -> tuple[Destination, ...]:
+        return tuple(dict.fromkeys(destinations))
+
+    def faults(self) -> Iterator[Fault]:
+        yield from interval_faults(self.not_before, self.not_after)
+        if not self.signatures:
+            return
+        if self.subject.service_account is not None:
+            yield Fault(("signatures",), "need a subject with identity and publicKey")
+        for name, time in (("notBefore", self.not_before), ("notAfter", self.not_after)):
+            if time is None:
+                yield Fault((name,), "is required with signatures")
+        seen = set()
+        for index, signature in enumerate(self.signatures):
+            field = ("signatures", index, "destination")
+            if signature.destination not in self.destinations:
+                yield Fault(field, f"{signature.destination} is not among the destinations")
+            elif signature.destination in seen:
+                yield Fault(field, f"{signature.destination} is signed twice")
+            seen.add(signature.destination)
+
+
+class Permission(Resource):
+    """Lets one subject reach some destinations, under a SigningKey that covers them."""
+
+    kind = "Permission"
+
+    spec: PermissionSpec = Field(description="Who may reach what, and for how long.")
+
+    @property
+    def pinned_subject(self) -> Subject | None:
+        subject = self.spec.subject
+        if subject.identity is None or subject.public_key is None:
+            return None
+        return Subject(subject.identity, subject.public_key)
+
+    def row(
+        self, destination: Destination, subject: Subject, not_before: datetime, not_after: datetime
+    ) -> PermissionRow:
+        """An unsigned row of this Permission."""
+        return PermissionRow(
+            permission_id=derive_permission_id(
+                self.metadata.namespace, self.metadata.name, str(destination), subject.key
+            ),
+            key_id=self.spec.signing_key_ref,
+            subject=subject,
+            destination=str(destination),
+            not_before=not_before,
+            not_after=not_after,
+        )
+
+    def offline_rows(self) -> list[PermissionRow]:
+        """A row for each destination, with its signature if it has one.
+
+        There are none unless the subject is pinned and both times are given.
+        """
+        spec, subject = self.spec, self.pinned_subject
+        if subject is None or spec.not_before is None or spec.not_after is None:
+            return []
+        signatures = {entry.destination: entry.signature for entry in spec.signatures}
+        return [
+            replace(
+                self.row(destination, subject, spec.not_before, spec.not_after),
+                signature=signatures.get(destination, b""),
+            )
+            for destination in spec.destinations
+        ]
+
+    def written_field(self, field: FieldPath, document: Mapping[str, Any]) -> FieldPath:
+        # Dropping a repeat shifts the destinations after it.
+        match field:
+            case ("spec", "destinations", int(index)) if index < len(self.spec.destinations):
+                written = [parse_pattern(text) for text in document["spec"]["destinations"]]
+                return ("spec", "destinations", written.index(self.spec.destinations[index]))
+        return field
