@@ -51,9 +51,9 @@ class Database:
 
     async def connect(self) -> Connection:
         # GMT is built in. A server knows "UTC" only if its machine has the time zone files.
-        settings = {"application_name": self.role or "gatepass", "TimeZone": "GMT"}
+        settings = {"application_name": str(self.role or "gatepass"), "TimeZone": "GMT"}
         if self.role is not None:
-            settings["role"] = self.role
+            settings["role"] = self.role.value
         try:
             return await asyncpg.connect(
                 self.url,
