@@ -16,7 +16,7 @@ def read_paths(paths: Sequence[Path]) -> dict[Path, bytes]:
     """Read the named files, and the manifests anywhere under the named folders, once each."""
     files: dict[Path, bytes] = {}
     total = 0
-    for path in _find(paths):
+    for path in find_manifests(paths):
         files[path] = read_file(path, limit=MAX_FILE_SIZE)
         total += len(files[path])
         if total > MAX_TOTAL_SIZE:
@@ -24,7 +24,7 @@ def read_paths(paths: Sequence[Path]) -> dict[Path, bytes]:
     return files
 
 
-def _find(paths: Sequence[Path]) -> Iterator[Path]:
+def find_manifests(paths: Sequence[Path]) -> Iterator[Path]:
     seen: set[tuple[int, int]] = set()
     pending = [(path, True) for path in reversed(paths)]
     while pending:
