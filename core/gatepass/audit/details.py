@@ -8,7 +8,8 @@ from functools import lru_cache
 
 from gatepass.times import format_time
 
-_ENVELOPE = frozenset({"id", "time", "event", "level", "exception", "exc_info"})
+# A record's own fields, and the names that mean something to the logger.
+_RESERVED = frozenset({"id", "time", "event", "level", "exception", "exc_info", "self"})
 
 
 def _as_json(value: object) -> object:
@@ -50,7 +51,7 @@ def storable_event(event: str) -> str:
 
 def as_fields(details: Mapping[str, object]) -> dict[str, object]:
     """Details to print beside a record's own id, time and event, which they cannot replace."""
-    return {f"details.{key}" if key in _ENVELOPE else key: value for key, value in details.items()}
+    return {f"details.{key}" if key in _RESERVED else key: value for key, value in details.items()}
 
 
 def _encodable(value: object) -> object:

@@ -1,0 +1,1 @@
+"""The authority: enrols keys, signs certificates, and witnesses the audit chains."""
