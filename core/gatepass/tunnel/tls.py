@@ -1,0 +1,121 @@
+"""TLS contexts for both ends, and the check that a server is a gateway."""
+
+import secrets
+import ssl
+import tempfile
+
+from cryptography import x509
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
+from OpenSSL import SSL
+
+from gatepass import keys
+from gatepass.errors import InvalidValueError
+from gatepass.pki import certificates
+from gatepass.pki.certificates import Role, load_certificates, role_of
+
+ALPN = "h2"
+_TLS12_CIPHERS = "ECDHE+AESGCM:ECDHE+CHACHA20"  # Within what RFC 9113, section 9.2.2, allows.
+
+ServerContext = SSL.Context
+_Key = ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey | ed25519.Ed25519PrivateKey
+
+
+def server_context(certificate_chain_pem: bytes, key_pem: bytes) -> ServerContext:
+    """Demand a client certificate and proof of its key, but judge neither issuer nor dates.
+
+    The certificate only carries a key, which a permission must then name. The standard library
+    cannot accept an unknown issuer, hence pyOpenSSL.
+    """
+    (leaf, *chain), key = _load_pair(certificate_chain_pem, key_pem)
+    context = SSL.Context(SSL.TLS_SERVER_METHOD)
+    context.set_min_proto_version(SSL.TLS1_2_VERSION)
+    context.set_cipher_list(_TLS12_CIPHERS.encode())
+    # Every connection proves possession of its key afresh, and keeps that one key.
+    context.set_options(SSL.OP_NO_TICKET | SSL.OP_NO_RENEGOTIATION | SSL.OP_NO_COMPRESSION)
+    context.set_session_cache_mode(SSL.SESS_CACHE_OFF)
+    context.set_mode(SSL.MODE_RELEASE_BUFFERS)
+    context.set_verify(SSL.VERIFY_PEER | SSL.VERIFY_FAIL_IF_NO_PEER_CERT, lambda *_: True)
+    context.set_alpn_select_callback(_select_protocol)
+    try:
+        context.use_certificate(leaf)
+        for certificate in chain:
+            context.add_extra_chain_cert(certificate)
+        context.use_privatekey(key)
+    except SSL.Error as error:
+        raise InvalidValueError(f"the certificate cannot serve TLS: {error}") from None
+    return context
+
+
+def client_context(ca_pem: bytes, certificate_pem: bytes, key_pem: bytes) -> ssl.SSLContext:
+    context = keyless_client_context(ca_pem)
+    chain, key = _load_pair(certificate_pem, key_pem)
+    # `ssl` loads keys only from files, so the file is encrypted with a password that is not kept.
+    password = secrets.token_hex(32).encode()
+    sealed = key.private_bytes(
+        serialization.Encoding.PEM,
+        serialization.PrivateFormat.PKCS8,
+        serialization.BestAvailableEncryption(password),
+    )
+    with tempfile.NamedTemporaryFile(prefix="gatepass-") as file:
+        file.write(b"".join((*map(certificates.certificate_pem, chain), sealed)))
+        file.flush()
+        try:
+            context.load_cert_chain(file.name, password=password)
+        except ssl.SSLError as error:
+            raise InvalidValueError(f"the certificate cannot be used: {error.reason}") from None
+    return context
+
+
+def keyless_client_context(ca_pem: bytes) -> ssl.SSLContext:
+    """A context that trusts `ca_pem` alone. The caller adds a certificate and its key."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.minimum_version = ssl.TLSVersion.TLSv1_2
+    context.hostname_checks_common_name = False
+    context.options |= ssl.OP_NO_RENEGOTIATION
+    context.set_ciphers(_TLS12_CIPHERS)
+    context.set_alpn_protocols([ALPN])
+    authorities = b"".join(map(certificates.certificate_pem, load_certificates(ca_pem)))
+    context.load_verify_locations(cadata=authorities.decode())
+    return context
+
+
+def check_gateway(connection: ssl.SSLObject) -> None:
+    """Our CA also signs for workloads, so under it a valid name is not enough."""
+    if connection.selected_alpn_protocol() != ALPN:
+        raise InvalidValueError("it does not speak HTTP/2")
+    authorities = connection.context.get_ca_certs(binary_form=True)
+    if any(_role_in(authority) is Role.CA for authority in authorities) and (
+        _role_in(connection.getpeercert(binary_form=True) or b"") is not Role.GATEWAY
+    ):
+        raise InvalidValueError("its certificate was not issued to a gateway")
+
+
+def _role_in(der: bytes) -> Role | None:
+    try:
+        return role_of(x509.load_der_x509_certificate(der))
+    except (ValueError, x509.InvalidVersion):
+        return None
+
+
+def _select_protocol(_connection: SSL.Connection, offered: list[bytes]) -> bytes:
+    if ALPN.encode() in offered:
+        return ALPN.encode()
+    return SSL.NO_OVERLAPPING_PROTOCOLS  # type: ignore[return-value]
+
+
+def _load_pair(chain_pem: bytes, key_pem: bytes) -> tuple[list[x509.Certificate], _Key]:
+    chain = load_certificates(chain_pem)
+    try:
+        key = serialization.load_pem_private_key(key_pem, password=None)
+        certified = keys.spki_of(chain[0].public_key())
+    except TypeError:
+        raise InvalidValueError("the private key is encrypted; decrypt it first") from None
+    except (ValueError, UnsupportedAlgorithm):
+        raise InvalidValueError("not a PEM private key of a supported type") from None
+    if not isinstance(key, _Key):
+        raise InvalidValueError("the private key must be ECDSA, RSA or Ed25519")
+    if keys.spki_of(key.public_key()) != certified:
+        raise InvalidValueError("the private key does not belong to the certificate")
+    return chain, key
