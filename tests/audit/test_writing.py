@@ -114,6 +114,17 @@ async def test_an_outage_refuses_and_then_loses_nothing(books):
     assert await books.faults() == []
 
 
+async def test_a_write_that_hangs_is_given_up_and_made_again(books):
+    async with Link(books.url) as link, books.log(url=link.url, query_timeout=1.5) as audit:
+        link.freeze()
+        audit.append("tunnel.allowed", {})
+        with pytest.raises(AuditUnavailableError, match="Postgres: no answer in time"):
+            await audit.durable(600)
+        link.restore()
+    assert await books.details() == [{}]
+    assert await books.faults() == []
+
+
 async def test_each_waiter_has_its_own_deadline(books):
     async with Link(books.url) as link, books.log(url=link.url) as audit:
         link.freeze()
@@ -128,8 +139,9 @@ async def test_each_waiter_has_its_own_deadline(books):
 
 
 @pytest.mark.parametrize("wait", [AuditLog.durable, AuditLog.seal])
-async def test_a_commit_whose_answer_was_lost_is_not_repeated(books, wait):
-    async with Link(books.url) as link, books.log(url=link.url, query_timeout=1) as audit:
+async def test_a_commit_whose_answer_was_lost_is_not_repeated(books, wait, monkeypatch):
+    monkeypatch.setattr(writer, "CHECKPOINT_INTERVAL", 600)
+    async with Link(books.url) as link, books.log(url=link.url) as audit:
         chain = audit.chain
         audit.append("warm", {})  # so that the statement is prepared, and needs no reply to run
         await wait(audit, 10)

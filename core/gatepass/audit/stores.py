@@ -38,7 +38,11 @@ WRITE_TIMEOUT = 5.0
 Entry: TypeAlias = tuple[int, str, str]
 """A record before it is hashed: its time, event and details."""
 
-# Each statement takes the parameters of the one before it, and some more.
+# The usual batch of a quiet gateway, spared the cost of arrays.
+_RECORD = """
+    INSERT INTO gatepass_audit_records (chain, seq, at, event, details, hash)
+    VALUES ($1, $2, timestamptz 'epoch' + $3::bigint * interval '1 microsecond', $4, $5, $6)"""
+# Each statement below takes the parameters of the one before it, and some more.
 _RECORDS = """
     INSERT INTO gatepass_audit_records (chain, seq, at, event, details, hash)
     SELECT $1::text, $2::bigint + n - 1, timestamptz 'epoch' + at * interval '1 microsecond',
@@ -151,22 +155,13 @@ Store: TypeAlias = PostgresStore | LogStore
 
 async def _insert(connection: Connection, batch: Batch) -> bool:
     """Whether the batch is stored now. False if somebody else's rows are in its way."""
-    chain, checkpoint = batch.chain, batch.checkpoint
-    records = (chain.id, batch.first, *batch.columns)
-    statement, more = _RECORDS, list[object]()
-    if checkpoint is not None:
-        statement = _SEALING
-        more += checkpoint.seq, checkpoint.hash, checkpoint.at, checkpoint.closed
-        more.append(checkpoint.signature)
-    if batch.first == 1:
-        statement = _OPENING
-        more += chain.format, chain.opened_at, chain.certificate
     was_in_doubt, batch.is_in_doubt = batch.is_in_doubt, True
     try:
-        await connection.fetch(statement, *records, *more)
+        statement, arguments = _statement(batch)
+        await connection.fetch(statement, batch.chain.id, batch.first, *arguments)
     except asyncpg.UniqueViolationError:
-        signature = checkpoint and checkpoint.signature
-        return bool(await connection.fetchval(_HOLDS, *records, signature))
+        rows = (*batch.columns, batch.checkpoint and batch.checkpoint.signature)
+        return bool(await connection.fetchval(_HOLDS, batch.chain.id, batch.first, *rows))
     except asyncpg.LockNotAvailableError as error:
         batch.is_in_doubt = was_in_doubt
         # Only a wait for an uncommitted row has a context. It is not ours if none is in doubt.
@@ -174,3 +169,16 @@ async def _insert(connection: Connection, batch: Batch) -> bool:
             raise
         return False
     return True
+
+
+def _statement(batch: Batch) -> tuple[str, Sequence[object]]:
+    """The statement that stores `batch`, and its arguments from the third on."""
+    chain, checkpoint = batch.chain, batch.checkpoint
+    if checkpoint is None:
+        if batch.first == batch.end.seq:
+            return _RECORD, [column[0] for column in batch.columns]
+        return _RECORDS, batch.columns
+    seal = checkpoint.seq, checkpoint.hash, checkpoint.at, checkpoint.closed, checkpoint.signature
+    if batch.first > 1:
+        return _SEALING, (*batch.columns, *seal)
+    return _OPENING, (*batch.columns, *seal, chain.format, chain.opened_at, chain.certificate)
