@@ -112,6 +112,8 @@ CREATE TRIGGER gatepass_notify AFTER INSERT OR UPDATE OR DELETE OR TRUNCATE ON g
 -- SL5's index leaves out revoked rows. We read those too, to say why a caller is refused.
 CREATE INDEX gatepass_permissions_by_subject
     ON permission_registry (subject_identity, subject_public_key_spki_der, destination);
+CREATE INDEX gatepass_revoked_permissions
+    ON permission_registry (permission_id) WHERE revoked_at IS NOT NULL;
 
 GRANT SELECT ON agent_gateway_schema_version, gatepass_schema_version, principal_signing_keys,
     principal_key_permissions, permission_registry, gatepass_revocations

@@ -1,7 +1,12 @@
 import hypothesis
 import uvloop
 
-pytest_plugins = ["tests.support.postgres", "tests.support.audit"]
+pytest_plugins = [
+    "tests.support.postgres",
+    "tests.support.audit",
+    "tests.support.roles",
+    "tests.support.sl5",
+]
 
 hypothesis.settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 hypothesis.settings.load_profile("seeded")

@@ -7,6 +7,17 @@ import typer
 
 from gatepass import __version__
 from gatepass.errors import GatepassError
+from gatepass_cli.commands import (
+    audit,
+    explain,
+    gateway,
+    keygen,
+    migrate,
+    permission,
+    sidecar,
+    up,
+    validate,
+)
 
 app = typer.Typer(
     help="Decide what AI agents may reach, and prove afterwards what they did.",
@@ -16,6 +27,13 @@ app = typer.Typer(
     # A pretty traceback shows local variables, and ours hold keys.
     pretty_exceptions_enable=False,
 )
+# Whatever follows the command's name is the command's own, with or without `--`.
+app.command(context_settings={"allow_interspersed_args": False})(up.up)
+app.command()(explain.explain)
+app.command()(migrate.migrate)
+app.command()(gateway.gateway)
+app.command()(sidecar.sidecar)
+app.add_typer(audit.app, name="audit")
 
 
 def _print_version(wanted: bool) -> None:
@@ -34,6 +52,11 @@ def _options(
     ] = False,
 ) -> None:
     pass
+
+
+app.command()(validate.validate)
+app.command()(keygen.keygen)
+app.add_typer(permission.app, name="permission")
 
 
 def main() -> None:

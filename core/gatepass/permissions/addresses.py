@@ -4,6 +4,7 @@ Whoever controls a name's DNS chooses its address, so a name alone never opens t
 machine, and a wildcard never opens a private network that it does not list.
 """
 
+from functools import lru_cache
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
 
 from gatepass.permissions.bundle import PinnedDelegation
@@ -38,11 +39,9 @@ _NOT_GLOBAL = (IPv4Network("192.0.0.0/24"), IPv6Network("64:ff9b:1::/48"), IPv6N
 
 def admits(delegation: PinnedDelegation, address: Address) -> bool:
     named = delegation.destination
-    if literal_address(named.host) == address:
-        return True
+    if fixed := fixed_addresses(named.host):
+        return address in fixed
     reached = _unwrap(address)
-    if named.host in _LOCALHOST:
-        return reached.is_loopback
     if any(reached in network for network in _LITERAL_ONLY):
         return False
     if reached.is_global and not any(reached in network for network in _NOT_GLOBAL):
@@ -52,11 +51,15 @@ def admits(delegation: PinnedDelegation, address: Address) -> bool:
     return True
 
 
-def literal_address(host: str) -> Address | None:
+@lru_cache(maxsize=1024)
+def fixed_addresses(host: str) -> tuple[Address, ...]:
+    """What a literal address or `localhost` stands for. No resolver gets a say in those."""
+    if host in _LOCALHOST:
+        return IPv4Address("127.0.0.1"), IPv6Address("::1")
     try:
-        return ip_address(host)
+        return (ip_address(host),)
     except ValueError:
-        return None
+        return ()
 
 
 def _unwrap(address: Address) -> Address:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import datetime
+from typing import Any
 
 import asyncpg
 
@@ -18,14 +19,15 @@ def time_column(column: str) -> str:
     return f"least(greatest({column}, '0002-01-01Z'), '9999-12-31T23:59:59.999999Z')"
 
 
-def _interval(table: str, revoked: str) -> str:
+def interval_columns(table: str, mark: str | None = None) -> str:
+    """SQL for `interval_fields`. Only whether a row is revoked matters, never when."""
     start, end = time_column(f"{table}.not_before"), time_column(f"{table}.not_after")
-    return f"{start}, {end}, CASE WHEN {revoked} THEN now() END"
+    marked = f" OR EXISTS (SELECT FROM gatepass_revocations WHERE {mark})" if mark else ""
+    return f"{start}, {end}, CASE WHEN {table}.revoked_at IS NOT NULL{marked} THEN {start} END"
 
 
-def _revoked(table: str, mark: str | None) -> str:
-    marked = f" OR EXISTS (SELECT FROM gatepass_revocations WHERE {mark})" if mark else ""  # noqa: S608
-    return f"{table}.revoked_at IS NOT NULL{marked}"
+def interval_fields(values: Sequence[Any]) -> dict[str, Any]:
+    return dict(zip(("not_before", "not_after", "revoked_at"), values, strict=True))
 
 
 def _query(*, sl5_only: bool) -> str:
@@ -35,16 +37,18 @@ def _query(*, sl5_only: bool) -> str:
         "k": "kind = 'key' AND name = k.key_id AND destination = ''",
         "d": "kind = 'key' AND name = d.signing_key_id AND destination = d.destination",
     }
-    revoked = {table: _revoked(table, None if sl5_only else mark) for table, mark in marks.items()}
+    times = {
+        name: interval_columns(name, None if sl5_only else each) for name, each in marks.items()
+    }
     of_subject = "subject_identity = q.identity AND subject_public_key_spki_der = q.key"
     if sl5_only:
         of_subject += " AND revoked_at IS NULL"
     return f"""
         SELECT q.number, now(), EXISTS (SELECT FROM permission_registry WHERE {of_subject}),
                p.permission_id, p.signing_key_id, p.destination, p.signature,
-               {_interval("p", revoked["p"])},
-               k.public_key_spki_der, {_interval("k", revoked["k"])},
-               ARRAY(SELECT (d.destination, {_interval("d", revoked["d"])})
+               {times["p"]},
+               k.public_key_spki_der, {times["k"]},
+               ARRAY(SELECT (d.destination, {times["d"]})
                      FROM principal_key_permissions d
                      WHERE d.signing_key_id = p.signing_key_id AND d.revoked_at IS NULL
                        AND d.destination = ANY (string_to_array(q.patterns, ' '))
@@ -98,14 +102,13 @@ def _candidate(record: asyncpg.Record, subject: Subject) -> Candidate:
         subject=subject,
         destination=destination,
         signature=signature,
-        **_times(record[7:10]),
+        **interval_fields(record[7:10]),
     )
-    key = record[10] and KeyRow(key_id=key_id, public_key=record[10], **_times(record[11:14]))
+    key = record[10] and KeyRow(
+        key_id=key_id, public_key=record[10], **interval_fields(record[11:14])
+    )
     delegations = tuple(
-        DelegationRow(key_id=key_id, destination=each[0], **_times(each[1:])) for each in record[14]
+        DelegationRow(key_id=key_id, destination=each[0], **interval_fields(each[1:]))
+        for each in record[14]
     )
     return Candidate(row, key or None, delegations)
-
-
-def _times(values: Sequence[datetime]) -> dict[str, datetime]:
-    return dict(zip(("not_before", "not_after", "revoked_at"), values, strict=True))

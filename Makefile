@@ -1,0 +1,49 @@
+PYTHON ?= python3
+BIN := .venv/bin
+DEMO_STATE := .gatepass/demo
+
+.PHONY: demo test lint bench generate lock clean
+
+demo: .venv/.run
+	@$(BIN)/gatepass up -f examples/quickstart --state $(DEMO_STATE) --as agents/researcher \
+		-- $(BIN)/python examples/quickstart/agent.py
+	@printf '\n$$ gatepass audit tail\n'
+	@$(BIN)/gatepass audit tail --state $(DEMO_STATE) -n 2 --event tunnel.allowed --event tunnel.denied
+	@printf '\n$$ gatepass audit verify\n'
+	@$(BIN)/gatepass audit verify --state $(DEMO_STATE)
+
+test: .venv/.dev
+	$(BIN)/pytest -q -n 3 $(ARGS)
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/.dev
+	$(BIN)/python -m hack.bench $(ARGS)
+
+# What is derived from the models. A test fails when it is stale.
+generate: .venv/.dev
+	$(BIN)/python hack/reference.py
+
+LOCK := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --generate-hashes \
+	--no-header --no-annotate pyproject.toml --extra local --group build
+lock: .venv/.dev
+	$(LOCK) --output-file requirements/run.lock $(ARGS)
+	$(LOCK) --group dev --constraint requirements/run.lock --output-file requirements/dev.lock $(ARGS)
+
+clean:
+	rm -rf .venv $(DEMO_STATE)
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Gatepass needs Python 3.11 or later; try: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.PRECIOUS: .venv/.%
+.venv/.%: requirements/%.lock pyproject.toml | $(BIN)/pip
+	@echo 'Installing into .venv ...'
+	@$(BIN)/pip install --quiet --disable-pip-version-check --require-hashes --requirement $<
+	@$(BIN)/pip install --quiet --disable-pip-version-check --no-deps --no-build-isolation --editable .
+	@touch $@

@@ -1,0 +1,65 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gatepass_cli.commands.options import (
+    DatabaseUrlOption,
+    LogLevel,
+    LogLevelOption,
+    OtlpOption,
+    parse_service_account,
+)
+
+
+def up(
+    files: Annotated[
+        list[Path],
+        typer.Option("-f", "--filename", metavar="PATH", help="A YAML file, or a folder of them."),
+    ],
+    command: Annotated[list[str] | None, typer.Argument(metavar="[-- COMMAND...]")] = None,
+    state: Annotated[
+        Path, typer.Option(metavar="DIR", help="Where the CA, keys and Postgres are kept.")
+    ] = Path(".gatepass"),
+    account: Annotated[
+        str | None,
+        typer.Option(
+            "--as",
+            metavar="NAMESPACE/SERVICEACCOUNT",
+            help="Add a sidecar for it. With a command or a forward: default/default.",
+        ),
+    ] = None,
+    forward: Annotated[
+        list[str] | None,
+        typer.Option(metavar="LOCALPORT:HOST:PORT", help="Tunnel a local port to a destination."),
+    ] = None,
+    database_url: DatabaseUrlOption = None,
+    lease: Annotated[
+        str, typer.Option(metavar="DURATION", help="How long a signed row lasts, from 2s to 24h.")
+    ] = "30m",
+    otlp_endpoint: OtlpOption = None,
+    log_level: LogLevelOption = LogLevel.INFO,
+) -> None:
+    """Run every role on this machine, and COMMAND under the policy."""
+    from gatepass.logs import configure_logs
+    from gatepass.resources.fields import parse_duration
+    from gatepass.service import run
+    from gatepass_cli.local.up import UpOptions, up
+    from gatepass_dataplane.sidecar.forwards import parse_forward
+
+    if account is None and (command or forward):
+        account = "default/default"
+    options = UpOptions(
+        paths=files,
+        state=state,
+        identity=None if account is None else parse_service_account(account),
+        forwards=[parse_forward(each) for each in forward or ()],
+        database_url=database_url,
+        lease=parse_duration(lease),
+        otlp_endpoint=otlp_endpoint,
+        command=command or (),
+    )
+    if not 2 <= options.lease.total_seconds() <= 86_400:
+        raise typer.BadParameter("it must be from 2s to 24h", param_hint="--lease")
+    configure_logs(log_level.number, "text")
+    raise typer.Exit(run(up(options)))

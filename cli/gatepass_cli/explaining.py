@@ -1,0 +1,179 @@
+"""Putting a question to the gateway's own decision, without opening anything."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from gatepass import keys
+from gatepass.destinations import Destination, parse_pattern
+from gatepass.identities import SERVICE_ACCOUNT_PREFIX
+from gatepass.logs import plain_value
+from gatepass.permissions.addresses import Address, fixed_addresses
+from gatepass.permissions.bundle import Bundle
+from gatepass.permissions.decision import Allow, Candidate, Evidence, Question, decide
+from gatepass.permissions.reasons import Check, Reason
+from gatepass.permissions.rows import Subject
+from gatepass.registry.database import DatabaseRole
+from gatepass.registry.lookup import read_evidence
+from gatepass.resources.manifests import parse_files
+from gatepass.resources.problems import InvalidResourcesError
+from gatepass.resources.reading import read_paths
+from gatepass.resources.signing_key import SigningKey
+from gatepass.times import FOREVER, format_time, utc_now
+from gatepass_cli.installation import open_installation
+from gatepass_operator.file_source import with_gateway
+from gatepass_operator.plan.leases import Settings
+from gatepass_operator.plan.planner import Plan, plan
+from gatepass_operator.plan.review import admin_secrets
+from gatepass_operator.plan.signers import GENERATED_KEYS
+
+_CHECKS: list[Check] = [check for check in Check if check not in (Check.RECORD, Check.DIAL)]
+_KEYS_OF = """
+    SELECT subject_public_key_spki_der FROM permission_registry WHERE subject_identity = $1
+    GROUP BY 1 ORDER BY max(not_after) DESC LIMIT 200
+"""
+
+
+@dataclass(frozen=True)
+class Query:
+    identity: str
+    key: bytes | None
+    destination: Destination
+    address: Address | None
+
+
+@dataclass(frozen=True)
+class Answer:
+    query: Query
+    reason: Reason | None
+    permission_id: str | None
+    until: str | None
+    is_address_checked: bool
+    notes: Sequence[str]
+
+    def checks(self) -> Iterator[tuple[Check, str]]:
+        outcome = "ok"
+        for check in _CHECKS:
+            if self.reason is not None and check is self.reason.check:
+                yield check, "refused"
+                outcome = "not checked"
+            else:
+                is_skipped = check is Check.ADDRESS and not self.is_address_checked
+                yield check, "not checked" if is_skipped else outcome
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "decision": "deny" if self.reason else "allow",
+            "identity": self.query.identity,
+            "destination": str(self.query.destination),
+            "reason": self.reason,
+            "check": self.reason and self.reason.check,
+            "advice": self.reason and self.reason.advice,
+            "permission_id": self.permission_id,
+            "until": self.until,
+            "checks": dict(self.checks()),
+            "notes": list(self.notes),
+        }
+
+    def to_text(self) -> str:
+        who, where = plain_value(self.query.identity), self.query.destination
+        lines = [
+            f"deny: {who} would not reach {where}"
+            if self.reason
+            else f"allow: {who} would reach {where}"
+        ]
+        lines += (f"  {check:<12} {outcome}" for check, outcome in self.checks())
+        if self.reason:
+            lines.append(f"{self.reason}: {self.reason.advice}")
+        if self.permission_id:
+            ending = f", until {self.until}" if self.until else ""
+            lines.append(f"row: {plain_value(self.permission_id)}{ending}")
+        return "\n".join([*lines, *(f"note: {note}" for note in self.notes)])
+
+
+async def explain_installation(query: Query, state: Path | None) -> Answer:
+    async with (
+        open_installation(state) as installation,
+        installation.database(DatabaseRole.AUDITOR).connection() as connection,
+    ):
+        held = (
+            [query.key]
+            if query.key
+            else [row[0] for row in await connection.fetch(_KEYS_OF, query.identity)]
+        )
+        questions = [Question(Subject(query.identity, key), query.destination) for key in held]
+        found = (await read_evidence(connection, questions))[0] if questions else []
+        notes = list(_faults_about(query, installation.faults()))
+        if not held and query.identity.startswith(SERVICE_ACCOUNT_PREFIX):
+            notes.append("a ServiceAccount has rows only while a sidecar runs as it; ask with -f")
+        return _answer(
+            query, dict(zip(questions, found, strict=True)), installation.bundle(), notes
+        )
+
+
+def explain_files(query: Query, paths: Sequence[Path], admin_namespace: str) -> Answer:
+    """Plan the files with throwaway keys, as if a sidecar had just enrolled."""
+    manifests = parse_files(read_paths(paths))
+    if manifests.problems:
+        raise InvalidResourcesError(manifests.problems)
+    resources, now = with_gateway(manifests.resources, admin_namespace), utc_now()
+    generated = {
+        ref.name: keys.private_key_pem(keys.generate_key())
+        for ref in resources
+        if ref.kind == SigningKey.kind
+    }
+    secrets = {**admin_secrets(resources, admin_namespace), GENERATED_KEYS: generated}
+    pod = Subject(query.identity, query.key or keys.spki_of(keys.generate_key()))
+    start = Plan.start(Settings(admin_namespace), now, {})
+    planned = plan(resources, secrets, {query.identity: {pod: FOREVER}}, start, now)
+
+    candidates: dict[Question, list[Candidate]] = {}
+    for row in (row for each in planned.permissions.values() for row in each.rows.values()):
+        if row.subject.identity == query.identity and query.key in (None, row.subject.key):
+            signer = planned.signers[row.key_id]
+            candidate = Candidate(row, signer.key_row(), tuple(signer.delegation_rows()))
+            candidates.setdefault(Question(row.subject, query.destination), []).append(candidate)
+    evidence = {question: Evidence(tuple(each)) for question, each in candidates.items()}
+    notes = list(_faults_about(query, planned.faults()))
+    return _answer(query, evidence, planned.default_bundle, notes)
+
+
+def _answer(
+    query: Query, evidence: Mapping[Question, Evidence], bundle: Bundle, notes: list[str]
+) -> Answer:
+    """The answer for the key that gets furthest."""
+    addresses = fixed_addresses(query.destination.host) or [*filter(None, [query.address])]
+    answers = []
+    for question, found in evidence.items():
+        verdict = decide(question, found, bundle, utc_now())
+        if not isinstance(verdict, Allow):
+            answers.append(Answer(query, verdict.reason, verdict.permission_id, None, False, notes))
+            continue
+        grants = (
+            list(filter(None, map(verdict.grant_for, addresses))) if addresses else verdict.grants
+        )
+        grant = (grants or verdict.grants)[0]
+        reason, until = (
+            (None, format_time(grant.until)) if grants else (Reason.ADDRESS_NOT_ALLOWED, None)
+        )
+        answers.append(
+            Answer(query, reason, grant.row.permission_id, until, bool(addresses), notes)
+        )
+    nothing = Answer(query, Reason.NO_PERMISSION, None, None, False, notes)
+    return max(answers, key=_progress, default=nothing)
+
+
+def _progress(answer: Answer) -> tuple[int, bool]:
+    step = _CHECKS.index(answer.reason.check) if answer.reason else len(_CHECKS)
+    return step, answer.permission_id is not None
+
+
+def _faults_about(query: Query, faults: Sequence[Mapping[str, Any]]) -> Iterator[str]:
+    """A Permission that is not in force has no row, so only the control plane can say why."""
+    for fault in faults:
+        named = map(parse_pattern, fault.get("destinations", ()))
+        if fault.get("identity") == query.identity and any(
+            each.covers(query.destination) for each in named
+        ):
+            yield f"{fault['resource']} is {fault['reason']}: {fault['message']}"

@@ -1,0 +1,39 @@
+"""The variables that send a command's traffic through its sidecar."""
+
+import ssl
+from collections.abc import Mapping
+from pathlib import Path
+
+from gatepass.destinations import Destination
+from gatepass_operator.state import StateFolder
+
+DATABASE_URL_VARIABLE = "GATEPASS_DATABASE_URL"
+
+_PROXY_VARIABLES = ("HTTP_PROXY", "HTTPS_PROXY", "http_proxy", "https_proxy")
+_CA_VARIABLES = ("SSL_CERT_FILE", "REQUESTS_CA_BUNDLE", "CURL_CA_BUNDLE", "NODE_EXTRA_CA_CERTS")
+# Inherited exceptions would send traffic round the sidecar, and the registry is not the agent's.
+_DROPPED = ("NO_PROXY", "no_proxy", "ALL_PROXY", "all_proxy", DATABASE_URL_VARIABLE)
+_SYSTEM_ROOTS = (
+    "/etc/ssl/certs/ca-certificates.crt",
+    "/etc/pki/tls/certs/ca-bundle.crt",
+    "/etc/ssl/cert.pem",
+)
+
+
+def command_environment(
+    inherited: Mapping[str, str], proxy: Destination, state: StateFolder
+) -> dict[str, str]:
+    """The gateway's CA is not among the roots: it vouches for gateways, never for destinations."""
+    roots = _roots()
+    return {
+        **(dict.fromkeys(_CA_VARIABLES, roots) if roots else {}),
+        **{name: value for name, value in inherited.items() if name not in _DROPPED},
+        **dict.fromkeys(_PROXY_VARIABLES, f"http://{proxy}"),
+        "NODE_USE_ENV_PROXY": "1",
+        "GATEPASS_CA": str(state.ca_certificate),
+    }
+
+
+def _roots() -> str | None:
+    candidates = (ssl.get_default_verify_paths().cafile, *_SYSTEM_ROOTS)
+    return next((path for path in candidates if path and Path(path).is_file()), None)

@@ -1,0 +1,204 @@
+"""`gatepass up`: every role in one process, each with no more database rights than its own."""
+
+import asyncio
+import os
+from collections.abc import Sequence
+from contextlib import AsyncExitStack, suppress
+from dataclasses import dataclass, field
+from datetime import timedelta
+from pathlib import Path
+
+from cryptography import x509
+
+from gatepass.audit.log import AuditLog
+from gatepass.audit.stores import PostgresStore
+from gatepass.destinations import Destination
+from gatepass.errors import GatepassError
+from gatepass.files import write_file
+from gatepass.logs import get_logger
+from gatepass.pki.ca import LEAF_LIFETIME, CertificateAuthority
+from gatepass.pki.certificates import Role, certificate_pem
+from gatepass.registry.database import Database, DatabaseRole, Pool
+from gatepass.registry.schema import migrate
+from gatepass.service import background, on_hangup, stop_event
+from gatepass.times import utc_now
+from gatepass.tunnel.client import TunnelClient
+from gatepass_cli.local.command import run_command
+from gatepass_cli.local.environment import command_environment
+from gatepass_cli.local.postgres import EmbeddedPostgres
+from gatepass_dataplane.gateway.authorizer import RegistryAccess
+from gatepass_dataplane.gateway.service import Gateway, GatewayConfig
+from gatepass_dataplane.sidecar.enrolled_key import EnrolledKey
+from gatepass_dataplane.sidecar.service import Sidecar
+from gatepass_operator.authority.enrolling import Enroller
+from gatepass_operator.authority.witness import Witness
+from gatepass_operator.file_source import ADMIN_NAMESPACE, FileSource
+from gatepass_operator.plan.leases import Settings
+from gatepass_operator.plan.planner import Plan
+from gatepass_operator.reconciler import Reconciler
+from gatepass_operator.state import StateFolder, write_json
+
+_LOOPBACK = "127.0.0.1"
+# Together with the gateway's audit log and Postgres, these keep the exit within ten seconds.
+_DRAIN_SECONDS = 4.0
+_DRAIN_SECONDS_AFTER_COMMAND = 1.0
+_LAST_WORDS_SECONDS = 1.0
+
+log = get_logger()
+
+
+@dataclass(frozen=True, kw_only=True)
+class UpOptions:
+    paths: Sequence[Path]
+    state: Path
+    identity: str | None
+    """The ServiceAccount that gets a sidecar."""
+    forwards: Sequence[tuple[int, Destination]]
+    database_url: str | None = field(repr=False)
+    lease: timedelta
+    otlp_endpoint: str | None
+    command: Sequence[str]
+
+
+async def up(options: UpOptions) -> int:
+    stop = stop_event()
+    state = StateFolder(options.state)
+    source = FileSource(options.paths, state)
+    on_hangup(source.reloader.request)
+    state.create()
+    async with AsyncExitStack() as stack:
+        stack.enter_context(state.running())
+        ca = state.initialize({"database_url": options.database_url})
+        machine = _Machine(options, state, source, ca, stack)
+        await machine.start()
+        if not options.command:
+            await stop.wait()
+            await machine.drain(_DRAIN_SECONDS)
+            return 0
+        assert machine.proxy is not None
+        status = await run_command(
+            options.command, command_environment(os.environ, machine.proxy, state), stop
+        )
+        await machine.drain(_DRAIN_SECONDS_AFTER_COMMAND)
+        return status
+
+
+@dataclass
+class _Machine:
+    """Starts the roles in order. `stack` stops them in the opposite one."""
+
+    options: UpOptions
+    state: StateFolder
+    source: FileSource
+    ca: CertificateAuthority
+    stack: AsyncExitStack
+    proxy: Destination | None = None
+    _sidecar: Sidecar | None = None
+
+    async def start(self) -> None:
+        url = self.options.database_url or await self._start_postgres()
+        await migrate(Database(url))
+        await self._start_control_plane(Database(url, DatabaseRole.CONTROL))
+        await self._start_gateway(url)
+        await self._witness.observe()
+        await self.stack.enter_async_context(background(self._witness.run()))
+        if self.options.identity is not None:
+            await self._start_sidecar(self.options.identity)
+        listeners = {
+            "gateway": self._gateway.address,
+            "metrics": self._gateway.metrics_address,
+            "proxy": self.proxy,
+        }
+        endpoints = {name: str(address) for name, address in listeners.items() if address}
+        write_json(
+            self.state.endpoints,
+            {**endpoints, "ca": str(self.state.ca_certificate), "registry": url},
+        )
+        log.info("ready", **endpoints, state=str(self.options.state))
+
+    async def drain(self, limit: float) -> None:
+        timeout = min(limit, self._gateway.settings.drain_timeout.total_seconds())
+        async with asyncio.TaskGroup() as group:
+            group.create_task(self._gateway.drain(timeout))
+            if self._sidecar is not None:
+                group.create_task(self._sidecar.close(timeout))
+
+    async def _start_postgres(self) -> str:
+        postgres = EmbeddedPostgres(self.state.postgres)
+        self.stack.push_async_callback(postgres.stop)
+        return await postgres.start()
+
+    async def _start_control_plane(self, database: Database) -> None:
+        authorities = [self.ca.certificate]
+        store = PostgresStore(database, self.ca.issue(Role.AUTHORITY, utc_now()))
+        audit = AuditLog(store, close_timeout=_LAST_WORDS_SECONDS)
+        self._witness = Witness(database, audit, authorities, self.state.anchor)
+        self.stack.callback(self._witness.export)
+        await self.stack.enter_async_context(audit)
+        self.stack.push_async_callback(self._witness_the_end)
+
+        settings = Settings(ADMIN_NAMESPACE, self.options.lease)
+        start = Plan.start(settings, utc_now(), self.state.revocations())
+        self._reconciler = Reconciler(self.source, start, database, audit, authorities)
+        await self._reconciler.reconcile()
+        jobs = self._reconciler.run(), self.source.follow(self._reconciler.wake)
+        await self.stack.enter_async_context(background(*jobs))
+
+        pool = Pool(database, 1)
+        self.stack.callback(pool.close)
+        self._enroller = Enroller(self.ca, pool, audit, self.options.lease * 2)
+
+    async def _witness_the_end(self) -> None:
+        """By now the gateway's chain is closed. If this fails, the next run witnesses it."""
+        with suppress(GatepassError, TimeoutError):
+            async with asyncio.timeout(_LAST_WORDS_SECONDS):
+                await self._witness.observe()
+
+    async def _start_gateway(self, url: str) -> None:
+        self._certify_gateway()
+        config = GatewayConfig(
+            listen=Destination(_LOOPBACK, 0),
+            metrics=Destination(_LOOPBACK, 0),
+            certificate=self.state.gateway_credential,
+            key=self.state.gateway_credential,
+            bundle=self.state.bundle,
+            registry=RegistryAccess.for_gateway(url),
+            otlp_endpoint=self.options.otlp_endpoint,
+        )
+        self._gateway = Gateway(config)
+        self.source.on_bundle = self._gateway.reload_bundle
+        on_hangup(self._reload)
+        await self.stack.enter_async_context(self._gateway.running())
+        await self.stack.enter_async_context(background(self._recertify_gateway_forever()))
+
+    def _reload(self) -> None:
+        self.source.reloader.request()
+        self._gateway.reload()
+
+    def _certify_gateway(self) -> None:
+        credential = self.ca.issue(Role.GATEWAY, utc_now(), hosts=("localhost", _LOOPBACK))
+        write_file(self.state.gateway_credential, credential.to_pem())
+
+    async def _recertify_gateway_forever(self) -> None:
+        while True:
+            await asyncio.sleep(LEAF_LIFETIME.total_seconds() / 30)
+            self._certify_gateway()
+
+    async def _start_sidecar(self, identity: str) -> None:
+        async def enrol(request: x509.CertificateSigningRequest) -> x509.Certificate:
+            oid = self._gateway.settings.identity_oid
+            certificate = await self._enroller.enrol(identity, self.source.holder, request, oid)
+            # So the command's very first request finds its permissions.
+            await self._reconciler.reconcile(reread_enrolments=True)
+            return certificate
+
+        key = EnrolledKey(enrol, certificate_pem(self.ca.certificate))
+        await key.enrol()
+        await self.stack.enter_async_context(background(key.renew_forever()))
+        client = TunnelClient(self._gateway.address, lambda: key.context)
+        self.stack.push_async_callback(client.close)
+        self._sidecar = Sidecar(client)
+        self.stack.push_async_callback(self._sidecar.close)
+        self.proxy = await self._sidecar.serve_proxy(_LOOPBACK, 0)
+        for port, destination in self.options.forwards:
+            await self._sidecar.forward(_LOOPBACK, port, destination)

@@ -1,0 +1,1 @@
+"""The gateway: the only enforcement point."""

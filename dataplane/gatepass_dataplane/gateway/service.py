@@ -1,0 +1,188 @@
+"""Putting a gateway together, and taking it apart in the right order."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from prometheus_client.core import GaugeMetricFamily, Metric
+
+from gatepass.audit.log import AuditLog
+from gatepass.audit.stores import LogStore, PostgresStore
+from gatepass.destinations import Destination
+from gatepass.errors import GatepassError, InvalidValueError
+from gatepass.files import read_file
+from gatepass.health import serve_health
+from gatepass.logs import get_logger
+from gatepass.permissions.bundle import MAX_BUNDLE_BYTES, Bundle, GatewaySettings
+from gatepass.pki.ca import Credential
+from gatepass.pki.certificates import DEFAULT_IDENTITY_OID, Role, role_of
+from gatepass.registry.schema import check_schema
+from gatepass.reloading import Reloader
+from gatepass.service import background, on_hangup, stop_event
+from gatepass.tunnel.server import TunnelServer
+from gatepass.tunnel.tls import ServerContext, server_context
+from gatepass_dataplane.gateway.authorizer import Authorizer, RegistryAccess
+from gatepass_dataplane.gateway.metrics import exported
+from gatepass_dataplane.gateway.tunnels import Gate
+from gatepass_dataplane.gateway.upstreams import Resolver, system_resolver
+
+log = get_logger()
+
+
+@dataclass(frozen=True, kw_only=True)
+class GatewayConfig:
+    listen: Destination
+    certificate: Path
+    key: Path
+    registry: RegistryAccess
+    bundle: Path | None
+    """None is SL5's mode."""
+    sl5_identity_oid: str = DEFAULT_IDENTITY_OID
+    metrics: Destination | None = None
+    otlp_endpoint: str | None = None
+    resolver: Resolver = system_resolver
+
+
+class Gateway:
+    address: Destination
+    metrics_address: Destination | None = None
+
+    def __init__(self, config: GatewayConfig) -> None:
+        """Reads the files, so that a mistake in them is reported before anything starts."""
+        self._config = config
+        self._tls = Reloader(
+            "certificate", lambda: (config.certificate, config.key), self._load_tls
+        )
+        if (path := config.bundle) is None:
+            self._bundle = None
+            policy: Bundle | GatewaySettings = GatewaySettings(identity_oid=config.sl5_identity_oid)
+            self._audit = AuditLog(LogStore())
+        else:
+            self._bundle = Reloader("bundle", lambda: (path,), lambda: _load_bundle(path))
+            policy = self._bundle.initial
+            self._audit = AuditLog(PostgresStore(config.registry.database, self._load_credential()))
+        self._authorizer = Authorizer(config.registry, policy)
+        self._gate = Gate(self._authorizer, self._audit, config.resolver)
+        self._server = TunnelServer(self._tls.initial, self._gate.handle)
+        self._is_serving = False
+
+    @property
+    def settings(self) -> GatewaySettings:
+        return self._authorizer.settings
+
+    def reload(self) -> None:
+        self._tls.request()
+        self.reload_bundle()
+
+    def reload_bundle(self) -> None:
+        if self._bundle:
+            self._bundle.request()
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        """Serve while the block lasts. Tunnels still open at its end are cut: `drain` first."""
+        config = self._config
+        async with config.registry.database.connection() as connection:
+            await check_schema(connection, sl5_only=config.bundle is None)
+        async with AsyncExitStack() as stack:
+            if config.otlp_endpoint:
+                self._start_tracing(config.otlp_endpoint, stack)
+            await stack.enter_async_context(self._audit)
+            stack.callback(self._gate.record_missed_denials)
+            stack.enter_context(exported(self._measure))
+            jobs = [self._authorizer.run(), self._tls.run(self._use_tls)]
+            if self._bundle:
+                jobs.append(self._bundle.run(self._authorizer.use))
+            await stack.enter_async_context(background(*jobs))
+            if config.metrics:
+                health = serve_health(config.metrics, self._why_not_ready)
+                self.metrics_address = await stack.enter_async_context(health)
+            self.address = await self._server.listen(*config.listen)
+            stack.push_async_callback(self.drain, 0)
+            self._is_serving = True
+            yield
+
+    async def drain(self, timeout: float) -> None:
+        """Take no new tunnels, and give open ones `timeout` seconds. Revocation still applies."""
+        self._is_serving = False
+        await self._server.drain(timeout)
+
+    def _start_tracing(self, endpoint: str, stack: AsyncExitStack) -> None:
+        from gatepass_dataplane.gateway.tracing import Tracer
+
+        # Dashboards made for SL5's gateway look for its service name.
+        self._gate.tracer = Tracer(
+            endpoint, "gatepass-gateway" if self._bundle else "agent_gateway"
+        )
+        stack.push_async_callback(asyncio.to_thread, self._gate.tracer.close)
+
+    def _why_not_ready(self) -> str | None:
+        if not self._is_serving:
+            return "not serving"
+        if not self._authorizer.is_registry_up:
+            return "the registry is unreachable"
+        return None if self._audit.is_healthy else "the audit log cannot be written"
+
+    def _measure(self) -> list[Metric]:
+        gauges = [
+            ("connections_open", "Callers' TLS connections.", self._server.connection_count),
+            ("registry_up", "1 while Postgres answers.", self._authorizer.is_registry_up),
+            ("audit_queued_records", "Audit records not yet stored.", self._audit.queued),
+        ]
+        metrics: list[Metric] = [
+            GaugeMetricFamily(f"gatepass_{name}", text, value) for name, text, value in gauges
+        ]
+        if bundle := self._authorizer.bundle:
+            info = GaugeMetricFamily(
+                "gatepass_bundle_info", "The bundle in use.", labels=["revision"]
+            )
+            info.add_metric([bundle.revision], 1)
+            metrics.append(info)
+        return [*metrics, *self._gate.traffic.collect()]
+
+    def _use_tls(self, context: ServerContext) -> None:
+        self._server.context = context
+
+    def _load_tls(self) -> ServerContext:
+        config = self._config
+        try:
+            return server_context(read_file(config.certificate), read_file(config.key))
+        except InvalidValueError as error:
+            raise GatepassError(f"{config.certificate} and {config.key}: {error}") from None
+
+    def _load_credential(self) -> Credential:
+        """The certificate also signs the audit chain, so it must be our CA's, for a gateway."""
+        config = self._config
+        credential = Credential.from_pem(
+            read_file(config.certificate) + b"\n" + read_file(config.key)
+        )
+        if role_of(credential.certificate) is not Role.GATEWAY:
+            raise GatepassError(f"{config.certificate} is not a gateway's certificate from our CA")
+        return credential
+
+
+async def serve(config: GatewayConfig) -> None:
+    """Run until a signal, then drain. A second signal cuts what is still open."""
+    stop = stop_event()
+    gateway = Gateway(config)
+    on_hangup(gateway.reload)
+    async with gateway.running():
+        metrics = gateway.metrics_address and str(gateway.metrics_address)
+        log.info("listening", address=str(gateway.address), metrics=metrics)
+        await stop.wait()
+        stop.clear()
+        log.info("draining")
+        timeout = gateway.settings.drain_timeout.total_seconds()
+        waits = asyncio.create_task(gateway.drain(timeout)), asyncio.create_task(stop.wait())
+        await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
+        for task in waits:
+            task.cancel()
+
+
+def _load_bundle(path: Path) -> Bundle:
+    try:
+        return Bundle.from_json(read_file(path, limit=MAX_BUNDLE_BYTES))
+    except InvalidValueError as error:
+        raise GatepassError(f"{path}: {error}") from None

@@ -1,0 +1,53 @@
+"""Reaching an upstream: resolve its name once, and dial only addresses from that one answer."""
+
+import asyncio
+import socket
+from collections.abc import Awaitable, Callable, Sequence
+from ipaddress import ip_address
+
+from gatepass.permissions.addresses import Address, fixed_addresses
+
+Resolver = Callable[[str], Awaitable[Sequence[Address]]]
+
+_MAX_ADDRESSES = 16
+_MIN_SECONDS_PER_ADDRESS = 2.0
+
+
+async def system_resolver(host: str) -> Sequence[Address]:
+    answers = await asyncio.get_running_loop().getaddrinfo(host, None, type=socket.SOCK_STREAM)
+    return [ip_address(answer[4][0]) for answer in answers]
+
+
+async def resolve(host: str, resolver: Resolver, timeout: float) -> Sequence[Address]:
+    """The addresses of `host`; none if it has none, or the resolver fails or is too slow."""
+    if fixed := fixed_addresses(host):
+        return fixed
+    try:
+        async with asyncio.timeout(timeout):
+            return list(dict.fromkeys(await resolver(host)))[:_MAX_ADDRESSES]
+    except OSError:
+        return []
+
+
+async def dial(
+    addresses: Sequence[Address],
+    port: int,
+    protocol: Callable[[], asyncio.Protocol],
+    timeout: float,
+) -> Address:
+    """Connect `protocol` to the first of `addresses` that answers. Raises the last `OSError`."""
+    loop = asyncio.get_running_loop()
+    deadline = loop.time() + timeout
+    for index, address in enumerate(addresses):
+        # An address that drops packets must leave time for the others.
+        left = deadline - loop.time()
+        share = min(left, max(_MIN_SECONDS_PER_ADDRESS, left / (len(addresses) - index)))
+        try:
+            async with asyncio.timeout(share):
+                await loop.create_connection(protocol, str(address), port)
+        except OSError:
+            if index == len(addresses) - 1 or loop.time() >= deadline:
+                raise
+        else:
+            return address
+    raise OSError("there is no address to dial")

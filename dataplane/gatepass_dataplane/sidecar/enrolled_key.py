@@ -1,0 +1,52 @@
+"""A key that exists only in this process, and stays enrolled for as long as it runs."""
+
+import asyncio
+import ssl
+from collections.abc import Awaitable, Callable
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes
+
+from gatepass import keys
+from gatepass.errors import GatepassError
+from gatepass.logs import get_logger
+from gatepass.pki.certificates import certificate_pem
+from gatepass.times import utc_now
+from gatepass.tunnel.tls import client_context
+
+Enrol = Callable[[x509.CertificateSigningRequest], Awaitable[x509.Certificate]]
+
+_RETRY_SECONDS = 2.0
+
+log = get_logger()
+
+
+class EnrolledKey:
+    """The key never changes, so its permissions and its open tunnels outlast each renewal."""
+
+    context: ssl.SSLContext
+
+    def __init__(self, enrol: Enrol, ca_pem: bytes) -> None:
+        self._enrol = enrol
+        self._ca_pem = ca_pem
+        self._key = keys.generate_key()
+        self._renew_in = 0.0
+
+    async def enrol(self) -> None:
+        request = x509.CertificateSigningRequestBuilder(x509.Name([])).sign(
+            self._key, hashes.SHA256()
+        )
+        certificate = await self._enrol(request)
+        self.context = client_context(
+            self._ca_pem, certificate_pem(certificate), keys.private_key_pem(self._key)
+        )
+        self._renew_in = max(0.5, (certificate.not_valid_after_utc - utc_now()).total_seconds() / 3)
+
+    async def renew_forever(self) -> None:
+        while True:
+            await asyncio.sleep(self._renew_in)
+            try:
+                await self.enrol()
+            except GatepassError as error:
+                log.warning("cannot renew the enrolment; retrying", error=str(error))
+                self._renew_in = _RETRY_SECONDS

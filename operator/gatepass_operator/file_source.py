@@ -1,0 +1,116 @@
+"""Resources from files, and bundles into the state folder."""
+
+import secrets
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+from gatepass.errors import GatepassError
+from gatepass.files import write_file
+from gatepass.logs import get_logger
+from gatepass.permissions.bundle import Bundle
+from gatepass.reloading import Reloader
+from gatepass.resources.base import DEFAULT_NAMESPACE, Metadata, Ref, Resource
+from gatepass.resources.gateway import Gateway
+from gatepass.resources.manifests import Manifests, parse_files
+from gatepass.resources.problems import InvalidResourcesError
+from gatepass.resources.reading import find_manifests, read_paths
+from gatepass.resources.signing_key import SigningKey
+from gatepass_operator.authority.enrolments import Enrolment
+from gatepass_operator.plan.planner import DEFAULT_GATEWAY, Plan
+from gatepass_operator.plan.review import admin_secrets
+from gatepass_operator.plan.signers import GENERATED_KEYS, Secrets, wants_generated_key
+from gatepass_operator.plan.status import Status
+from gatepass_operator.state import StateFolder, write_json
+
+ADMIN_NAMESPACE = DEFAULT_NAMESPACE
+
+log = get_logger()
+
+
+class FileSource:
+    def __init__(self, paths: Sequence[Path], state: StateFolder) -> None:
+        """Raises if the files are invalid: at the start there is no last good policy to keep."""
+        self._paths = paths
+        self._state = state
+        self.reloader = Reloader("policy", self._files, self._load)
+        self.holder = f"run/{secrets.token_hex(8)}"
+        """Stands for this process in enrolments. Their keys are in its memory, and end with it."""
+        self.on_bundle: Callable[[], None] = lambda: None
+        self._manifests = self.reloader.initial
+        self._gathered: tuple[Mapping[Ref, Resource], Secrets] | None = None
+        self._notes: set[str] = set()
+        self._bundle: Bundle | None = None
+        self._published: Plan | None = None
+        self._faults: dict[Ref, Status] = {}
+
+    async def follow(self, wake: Callable[[], None]) -> None:
+        def use(manifests: Manifests) -> None:
+            self._manifests, self._gathered = manifests, None
+            wake()
+
+        await self.reloader.run(use)
+
+    async def gather(self) -> tuple[Mapping[Ref, Resource], Secrets]:
+        if self._gathered is None:
+            for note in self._manifests.notes:
+                if note not in self._notes:
+                    log.info(note)
+            self._notes = set(self._manifests.notes)
+            resources = with_gateway(self._manifests.resources, ADMIN_NAMESPACE)
+            generated = self._state.generated_keys(
+                {
+                    ref.name
+                    for ref, each in resources.items()
+                    if isinstance(each, SigningKey) and wants_generated_key(each)
+                }
+            )
+            found = {**admin_secrets(resources, ADMIN_NAMESPACE), GENERATED_KEYS: generated}
+            self._gathered = resources, found
+        return self._gathered
+
+    def is_live(self, enrolment: Enrolment) -> bool:
+        return enrolment.holder == self.holder
+
+    async def publish(self, plan: Plan, changed: set[Ref]) -> None:
+        if self._published is None or plan.revocations != self._published.revocations:
+            self._state.store_revocations(plan.revocations)
+        bundle = plan.default_bundle  # one machine runs one gateway
+        if self._bundle is None or bundle.revision != self._bundle.revision:
+            write_file(self._state.bundle, bundle.as_json)
+            self._bundle = bundle
+            self.on_bundle()
+        if changed or self._published is None:
+            self._report(plan, changed)
+        self._published = plan
+
+    def _report(self, plan: Plan, changed: set[Ref]) -> None:
+        for ref in sorted(changed):
+            status, before = plan.statuses.get(ref), self._faults.pop(ref, None)
+            if status is not None and not status.is_ready:
+                self._faults[ref] = status
+                if status != before:
+                    problem = self._manifests.problem(ref, (), f"{status.reason}: {status.message}")
+                    log.warning(str(problem))
+        write_json(self._state.faults, plan.faults(self._faults))
+
+    def _files(self) -> list[Path]:
+        return [file for file in find_manifests(self._paths) if not self._state.owns(file)]
+
+    def _load(self) -> Manifests:
+        for path in self._paths:
+            if path.exists() and not (path.is_file() or path.is_dir()):
+                raise GatepassError(
+                    f"{path} is not a file or folder, so its edits cannot be followed"
+                )
+        manifests = parse_files(read_paths(self._files()))
+        if manifests.problems:
+            raise InvalidResourcesError(manifests.problems)
+        return manifests
+
+
+def with_gateway(resources: Mapping[Ref, Resource], admin_namespace: str) -> Mapping[Ref, Resource]:
+    """Files imply a Gateway when they have none."""
+    if any(ref.kind == Gateway.kind and ref.namespace == admin_namespace for ref in resources):
+        return resources
+    implied = Gateway(metadata=Metadata(name=DEFAULT_GATEWAY, namespace=admin_namespace))
+    return {**resources, implied.ref: implied}

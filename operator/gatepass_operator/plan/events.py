@@ -1,0 +1,69 @@
+"""The audit records that the step from one plan to the next calls for."""
+
+from collections.abc import Iterator, Mapping
+
+from gatepass import keys
+from gatepass.permissions.rows import PermissionRow
+from gatepass.times import format_time
+from gatepass_operator.plan.planner import Plan
+
+Event = tuple[str, Mapping[str, object]]
+
+
+def events_between(previous: Plan, current: Plan) -> Iterator[Event]:
+    yield from _key_events(previous, current)
+    for mark in current.revocations.keys() - previous.revocations.keys():
+        yield "registry.revoked", {"resource": str(mark.owner), "destination": mark.destination}
+    renewed: list[PermissionRow] = []
+    for ref in sorted(current.replanned):
+        old, new = previous.rows_of(ref), current.rows_of(ref)
+        for name in old.keys() - new.keys():
+            yield "permission.withdrawn", {"resource": str(ref), "permission_id": name}
+        for name, row in new.items():
+            if row == old.get(name):
+                continue
+            if not current.permissions[ref].are_leases:
+                yield "permission.listed", {"resource": str(ref), **_describe(row)}
+            elif name in old and _extends(row, old[name]):
+                renewed.append(row)
+            else:
+                yield "permission.signed", {"resource": str(ref), **_describe(row)}
+    # One record for them all: a renewal grants nothing that an earlier record does not describe.
+    if renewed:
+        latest = max(row.not_after for row in renewed)
+        yield "permission.renewed", {"count": len(renewed), "not_after": format_time(latest)}
+
+
+def _key_events(previous: Plan, current: Plan) -> Iterator[Event]:
+    for name in sorted(previous.signers.keys() | current.signers.keys()):
+        old, new = previous.signers.get(name), current.signers.get(name)
+        if new == old:
+            continue
+        if new is None or new.fault or new.public_key is None:
+            if old is not None and not old.fault:
+                yield "key.withdrawn", {"key_id": name}
+            continue
+        details = {
+            "key_id": name,
+            "key_fingerprint": keys.fingerprint(new.public_key),
+            "namespaces": list(new.spec.namespaces),
+            "subjects": list(new.spec.subjects),
+            "delegations": [str(each.destination) for each in new.delegations],
+        }
+        yield "key.pinned", details
+
+
+def _extends(new: PermissionRow, old: PermissionRow) -> bool:
+    return (new.key_id, new.subject) == (old.key_id, old.subject) and new.not_after > old.not_after
+
+
+def _describe(row: PermissionRow) -> dict[str, object]:
+    return {
+        "permission_id": row.permission_id,
+        "key_id": row.key_id,
+        "identity": row.subject.identity,
+        "key_fingerprint": keys.fingerprint(row.subject.key),
+        "destination": row.destination,
+        "not_before": format_time(row.not_before),
+        "not_after": format_time(row.not_after),
+    }

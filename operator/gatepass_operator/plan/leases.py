@@ -1,0 +1,203 @@
+"""The rows of one Permission: leases that we sign and renew, or rows that were signed offline."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+
+from gatepass.destinations import Destination
+from gatepass.permissions.bundle import RevokedLeases
+from gatepass.permissions.rows import Interval, PermissionRow, Subject
+from gatepass.resources.permission import Permission
+from gatepass.times import FOREVER
+from gatepass_operator.plan.signers import Signer, Timed, interval_of, time_fault
+from gatepass_operator.plan.status import Fault, Status, StatusReason, status_of
+from gatepass_operator.plan.tenancy import (
+    covering_delegations,
+    destination_fault,
+    offline_rows,
+    standing_fault,
+)
+
+_TICK = timedelta(microseconds=1)
+
+
+@dataclass(frozen=True)
+class Settings:
+    admin_namespace: str
+    lease: timedelta = timedelta(minutes=30)
+    """How long a row that we sign lasts. It is renewed at half of that."""
+
+
+@dataclass(frozen=True)
+class Terms:
+    """All that one Permission's rows depend on, apart from the time."""
+
+    permission: Permission
+    signer: Signer | None
+    identity: str
+    subjects: Mapping[Subject, datetime]
+    """The pinned key, or each enrolled key of the ServiceAccount, with its end."""
+    revoked: frozenset[str]
+    """Destinations whose rows someone has revoked in the registry."""
+
+
+@dataclass(frozen=True)
+class PermissionPlan:
+    terms: Terms
+    status: Status
+    rows: Mapping[str, PermissionRow] = field(default_factory=dict)
+    are_leases: bool = False
+    next_change: datetime = FOREVER
+
+    @property
+    def offline_digests(self) -> set[str]:
+        return set() if self.are_leases else {row.digest for row in self.rows.values()}
+
+
+@dataclass(frozen=True)
+class Lessor:
+    """Signs leases at one instant."""
+
+    settings: Settings
+    revoked_leases: Mapping[str, RevokedLeases]
+    now: datetime
+
+    def plan(self, terms: Terms, previous: PermissionPlan | None) -> PermissionPlan:
+        permission, signer = terms.permission, terms.signer
+        if fault := _signer_fault(permission, signer, self.settings.admin_namespace):
+            return PermissionPlan(terms, Status(fault.reason, fault.message))
+        assert signer is not None
+        held = previous.rows if previous and _leased_by(previous, signer) else {}
+        rows: list[PermissionRow] = []
+        faults: list[Fault | None] = []
+        for index, offline in enumerate(offline_rows(permission)):
+            destination = permission.spec.destinations[index]
+            if fault := _revoked(terms, destination) or destination_fault(
+                permission, signer, index, offline
+            ):
+                faults.append(fault)
+                continue
+            window, fault = self._window(permission, signer, destination)
+            faults.append(fault)
+            if signer.private_key is None:
+                rows += [offline] if offline else []
+            else:
+                rows += self._leases(terms, signer, destination, window, held)
+        return PermissionPlan(
+            terms,
+            status_of(list(filter(None, faults)), f"signed for {len(terms.subjects)} key(s)"),
+            {row.permission_id: row for row in rows},
+            are_leases=signer.private_key is not None,
+            next_change=self._next_change(permission, signer, rows),
+        )
+
+    def _window(
+        self, permission: Permission, signer: Signer, destination: Destination
+    ) -> tuple[Interval, Fault | None]:
+        """The time for which the destination may be granted, and why that is not now."""
+        delegation = max(
+            map(interval_of, covering_delegations(signer, destination)),
+            key=lambda each: (each.is_active(self.now), each.not_after),
+        )
+        fault = (
+            time_fault(interval_of(permission.spec), self.now, "the Permission")
+            or time_fault(interval_of(signer.spec), self.now, f"SigningKey {signer.name}")
+            or time_fault(delegation, self.now, f"the delegation of {destination}")
+        )
+        return interval_of(permission.spec, signer.spec, delegation), fault
+
+    def _leases(
+        self,
+        terms: Terms,
+        signer: Signer,
+        destination: Destination,
+        window: Interval,
+        held: Mapping[str, PermissionRow],
+    ) -> Iterator[PermissionRow]:
+        assert signer.private_key is not None
+        for subject, subject_ends in terms.subjects.items():
+            allowed = Interval(
+                not_before=window.not_before, not_after=min(window.not_after, subject_ends)
+            )
+            fresh = terms.permission.row(destination, subject, self.now, self.now)
+            old = held.get(fresh.permission_id)
+            if (
+                old
+                and old.subject == subject
+                and allowed.contains(old)
+                and not self._is_due(old, allowed)
+            ):
+                yield old  # also once it has expired, so that its holder is told why
+            elif allowed.is_active(self.now):
+                start = self._start(fresh.permission_id, old)
+                end = min(start + self.settings.lease, allowed.not_after)
+                if start < end:
+                    yield terms.permission.row(destination, subject, start, end).signed_by(
+                        signer.private_key
+                    )
+
+    def _is_due(self, lease: PermissionRow, allowed: Interval) -> bool:
+        can_extend = lease.not_after < allowed.not_after and allowed.is_active(self.now)
+        return can_extend and self.now >= self._renewal(lease)
+
+    def _renewal(self, lease: PermissionRow) -> datetime:
+        return lease.not_after - self.settings.lease / 2
+
+    def _start(self, permission_id: str, old: PermissionRow | None) -> datetime:
+        """Leases of one id start ever later, whatever the clock does. Revocation relies on it."""
+        starts = [self.now]
+        if old is not None:
+            starts.append(old.not_before + _TICK)
+        if revoked := self.revoked_leases.get(permission_id):
+            starts.append(revoked.issued_through + _TICK)
+        return max(starts)
+
+    def _next_change(
+        self, permission: Permission, signer: Signer, rows: Iterable[PermissionRow]
+    ) -> datetime:
+        parts: list[Timed] = [permission.spec, signer.spec, *signer.spec.delegations]
+        instants = [instant for part in parts for instant in (part.not_before, part.not_after)]
+        if signer.private_key is not None:
+            instants += map(self._renewal, rows)
+        return min((each for each in instants if each and each > self.now), default=FOREVER)
+
+
+def withdrawn_leases(old: PermissionPlan, new: PermissionPlan | None) -> Iterator[PermissionRow]:
+    """The leases of `old` that allow something which `new` does not."""
+    successors = new.rows if new is not None and new.are_leases else {}
+    for row in old.rows.values() if old.are_leases else ():
+        successor = successors.get(row.permission_id)
+        if (
+            successor is None
+            or (successor.key_id, successor.subject) != (row.key_id, row.subject)
+            or successor.not_after < row.not_after
+        ):
+            yield row
+
+
+def _leased_by(plan: PermissionPlan, signer: Signer) -> bool:
+    old = plan.terms.signer
+    same_key = old is not None and (old.name, old.public_key) == (signer.name, signer.public_key)
+    return plan.are_leases and same_key
+
+
+def _signer_fault(
+    permission: Permission, signer: Signer | None, admin_namespace: str
+) -> Fault | None:
+    name, where = permission.spec.signing_key_ref, ("spec", "signingKeyRef")
+    if signer is None:
+        return Fault(StatusReason.KEY_MISSING, f"there is no SigningKey {name}", where)
+    if fault := standing_fault(permission, signer, admin_namespace):
+        return fault
+    if signer.fault:
+        # The key's own status has the details, which are the administrator's business.
+        message = f"SigningKey {name} is not in force ({signer.fault.reason})"
+        return Fault(StatusReason.KEY_MISSING, message, where)
+    return None
+
+
+def _revoked(terms: Terms, destination: Destination) -> Fault | None:
+    if str(destination) not in terms.revoked:
+        return None
+    message = f"{destination} was revoked in the registry; delete the Permission and create it anew"
+    return Fault(StatusReason.REVOKED, message)

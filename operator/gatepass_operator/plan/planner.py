@@ -1,0 +1,270 @@
+"""`plan`: the control plane as a pure function.
+
+It is level-triggered: it is given all that exists, so a missed event cannot leave a permission
+alive. And it is incremental: it works only on what differs from the previous plan, and says which
+rows and statuses that changed.
+"""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from typing import Any, Self, TypeVar
+
+from gatepass.identities import service_account_identity
+from gatepass.permissions.bundle import Bundle, RevokedLeases
+from gatepass.permissions.decision import LEASE_CLOCK_SKEW
+from gatepass.permissions.rows import PermissionRow, Subject, owner_of
+from gatepass.resources.base import Ref, Resource
+from gatepass.resources.gateway import Gateway
+from gatepass.resources.permission import Permission
+from gatepass.resources.signing_key import SigningKey
+from gatepass.times import FOREVER
+from gatepass_operator.plan.gateways import bundle_for, gateway_fault
+from gatepass_operator.plan.leases import Lessor, PermissionPlan, Settings, Terms, withdrawn_leases
+from gatepass_operator.plan.revocations import Mark, Revocations, by_owner, remember
+from gatepass_operator.plan.signers import Secrets, Signer, resolve_signers
+from gatepass_operator.plan.status import Status, status_of
+
+DEFAULT_GATEWAY = "default"
+
+K = TypeVar("K")
+R = TypeVar("R", bound=Resource)
+
+Enrolments = Mapping[str, Mapping[Subject, datetime]]
+"""For each identity, its enrolled keys and when each enrolment ends."""
+
+
+@dataclass(frozen=True)
+class Seen:
+    """What others have written to the registry. It can take access away, and never give it."""
+
+    marks: Collection[Mark] = ()
+    foreign_keys: Mapping[bytes, str] = field(default_factory=dict)
+
+
+NOTHING_SEEN = Seen()
+
+
+@dataclass(frozen=True)
+class Plan:
+    settings: Settings
+    leases_since: datetime
+    revocations: Revocations
+
+    resources: Mapping[Ref, Resource] = field(default_factory=dict)
+    enrolments: Enrolments = field(default_factory=dict)
+    signing_keys: Mapping[Ref, SigningKey] = field(default_factory=dict)
+    gateways: Mapping[Ref, Gateway] = field(default_factory=dict)
+
+    signers: Mapping[str, Signer] = field(default_factory=dict)
+    permissions: Mapping[Ref, PermissionPlan] = field(default_factory=dict)
+    offline: frozenset[str] = frozenset()
+    revoked_leases: Mapping[str, RevokedLeases] = field(default_factory=dict)
+    bundles: Mapping[str, Bundle] = field(default_factory=dict)
+    statuses: Mapping[Ref, Status] = field(default_factory=dict)
+    next_change: datetime = FOREVER
+    """Plan again by then, even if nothing else happens."""
+
+    replanned: Collection[Ref] = ()
+    """The resources whose rows or status may differ from the previous plan's."""
+
+    @classmethod
+    def start(cls, settings: Settings, now: datetime, revocations: Revocations) -> Self:
+        return cls(settings, now, revocations)
+
+    @property
+    def default_bundle(self) -> Bundle:
+        return self.bundles.get(DEFAULT_GATEWAY) or self.bundles[min(self.bundles)]
+
+    def faults(self, among: Iterable[Ref] | None = None) -> list[dict[str, Any]]:
+        """What is not in force, as JSON, with enough of a Permission to tell whom it concerns."""
+        faults = []
+        for ref in self.statuses if among is None else among:
+            if (status := self.statuses[ref]).is_ready:
+                continue
+            fault: dict[str, Any] = {
+                "resource": str(ref),
+                "reason": status.reason,
+                "message": status.message,
+            }
+            if ref in self.permissions:
+                terms = self.permissions[ref].terms
+                fault["identity"] = terms.identity
+                fault["destinations"] = list(map(str, terms.permission.spec.destinations))
+            faults.append(fault)
+        return faults
+
+    def rows_of(self, ref: Ref) -> Mapping[str, PermissionRow]:
+        return self.permissions[ref].rows if ref in self.permissions else {}
+
+    def row(self, permission_id: str) -> PermissionRow | None:
+        owner = permission_ref(permission_id)
+        return self.rows_of(owner).get(permission_id) if owner else None
+
+
+def permission_ref(permission_id: str) -> Ref | None:
+    owner = owner_of(permission_id)
+    return Ref("Permission", *owner) if owner else None
+
+
+def plan(
+    resources: Mapping[Ref, Resource],
+    secrets: Secrets,
+    enrolments: Enrolments,
+    previous: Plan,
+    now: datetime,
+    seen: Seen = NOTHING_SEEN,
+) -> Plan:
+    """The plan keeps its arguments to compare them with the next ones, so do not change them."""
+    changed = _differing(resources, previous.resources)
+    revocations = remember(previous.revocations, seen.marks, resources)
+    signing_keys = _of_kind(SigningKey, previous.signing_keys, resources, changed)
+    revoked_keys = {
+        ref.name: each for ref, each in by_owner(revocations).items() if ref in signing_keys
+    }
+    draft = replace(
+        previous,
+        resources=resources,
+        enrolments=enrolments,
+        revocations=revocations,
+        signing_keys=signing_keys,
+        gateways=_of_kind(Gateway, previous.gateways, resources, changed),
+        signers=resolve_signers(signing_keys.values(), secrets, revoked_keys, seen.foreign_keys),
+    )
+    draft = _with_permissions(draft, previous, _affected(draft, previous, changed, now), now)
+    return _with_statuses(_with_bundles(draft, previous), previous, now)
+
+
+def _differing(new: Mapping[K, object], old: Mapping[K, object]) -> set[K]:
+    if new is old:
+        return set()
+    # Sources keep the objects that have not changed, so this is one pointer comparison for each.
+    replaced = {key for key, value in new.items() if old.get(key) is not value}
+    added = sum(key not in old for key in replaced)
+    removed = old.keys() - new.keys() if len(new) - added != len(old) else set()
+    return {key for key in replaced if old.get(key) != new[key]} | removed
+
+
+def _of_kind(
+    kind: type[R], known: Mapping[Ref, R], resources: Mapping[Ref, Resource], changed: set[Ref]
+) -> dict[Ref, R]:
+    found = {ref: resources.get(ref) for ref in (*known, *changed)}
+    return {ref: resource for ref, resource in found.items() if isinstance(resource, kind)}
+
+
+def _affected(draft: Plan, previous: Plan, changed: set[Ref], now: datetime) -> set[Ref]:
+    """The resources whose terms have changed, or whose time has come."""
+    affected = changed | {
+        mark.owner for mark in draft.revocations.keys() ^ previous.revocations.keys()
+    }
+    signers = _differing(draft.signers, previous.signers)
+    identities = _differing(draft.enrolments, previous.enrolments)
+    if signers or identities or now >= previous.next_change:
+        affected.update(
+            ref
+            for ref, each in previous.permissions.items()
+            if now >= each.next_change
+            or each.terms.permission.spec.signing_key_ref in signers
+            or each.terms.identity in identities
+        )
+    return affected
+
+
+def _with_permissions(draft: Plan, previous: Plan, affected: set[Ref], now: datetime) -> Plan:
+    lessor = Lessor(draft.settings, previous.revoked_leases, now)
+    revoked = by_owner(draft.revocations)
+    permissions = dict(previous.permissions)
+    withdrawn: list[PermissionRow] = []
+    unlisted, listed = set[str](), set[str]()
+    for ref in affected:
+        old, new = permissions.pop(ref, None), None
+        if isinstance(resource := draft.resources.get(ref), Permission):
+            terms = _terms(resource, draft, revoked.get(ref, frozenset()))
+            new = permissions[ref] = lessor.plan(terms, old)
+            listed |= new.offline_digests
+        if old is not None:
+            withdrawn += withdrawn_leases(old, new)
+            unlisted |= old.offline_digests
+    # Until its time has come, the previous figure is still a safe one, and saves a scan.
+    if now < previous.next_change:
+        instants = [previous.next_change]
+        instants += (permissions[ref].next_change for ref in affected if ref in permissions)
+    else:
+        instants = [FOREVER, *(each.next_change for each in permissions.values())]
+    return replace(
+        draft,
+        permissions=permissions,
+        offline=previous.offline if listed == unlisted else (previous.offline - unlisted) | listed,
+        revoked_leases=_with_withdrawn(previous.revoked_leases, withdrawn, now),
+        next_change=min(instants),
+        replanned=affected,
+    )
+
+
+def _terms(permission: Permission, draft: Plan, revoked: frozenset[str]) -> Terms:
+    signer = draft.signers.get(permission.spec.signing_key_ref)
+    if pinned := permission.pinned_subject:
+        return Terms(permission, signer, pinned.identity, {pinned: FOREVER}, revoked)
+    # A Permission speaks only for the ServiceAccounts of its own namespace.
+    account = permission.spec.subject.service_account
+    assert account is not None
+    identity = service_account_identity(permission.metadata.namespace, account)
+    return Terms(permission, signer, identity, draft.enrolments.get(identity, {}), revoked)
+
+
+def _with_withdrawn(
+    revoked: Mapping[str, RevokedLeases], leases: list[PermissionRow], now: datetime
+) -> Mapping[str, RevokedLeases]:
+    # A gateway whose clock is behind ours still takes a lease that has just expired.
+    horizon = now - LEASE_CLOCK_SKEW
+    leases = [lease for lease in leases if lease.not_after > horizon]
+    if not leases:
+        return revoked
+    kept = {name: entry for name, entry in revoked.items() if entry.until > horizon}
+    for lease in leases:
+        earlier = kept.get(lease.permission_id)
+        kept[lease.permission_id] = RevokedLeases(
+            issued_through=lease.not_before,
+            until=max(lease.not_after, earlier.until) if earlier else lease.not_after,
+        )
+    return kept
+
+
+def _with_bundles(draft: Plan, previous: Plan) -> Plan:
+    if (
+        draft.offline is previous.offline
+        and draft.revoked_leases is previous.revoked_leases
+        and (draft.signers, draft.gateways) == (previous.signers, previous.gateways)
+    ):
+        return draft
+    settings = draft.settings
+    shared = draft.signers, draft.offline, draft.revoked_leases, settings.lease, draft.leases_since
+    bundles = {
+        ref.name: bundle_for(gateway, *shared)
+        for ref, gateway in draft.gateways.items()
+        if gateway_fault(gateway, settings.admin_namespace) is None
+    }
+    return replace(draft, bundles=bundles)
+
+
+def _with_statuses(draft: Plan, previous: Plan, now: datetime) -> Plan:
+    current = {
+        ref: draft.permissions[ref].status for ref in draft.replanned if ref in draft.permissions
+    }
+    instants = [draft.next_change]
+    for ref, key in draft.signing_keys.items():
+        current[ref] = draft.signers[ref.name].status(now)
+        instants += (
+            each for each in (key.spec.not_before, key.spec.not_after) if each and each > now
+        )
+    for ref, gateway in draft.gateways.items():
+        fault = gateway_fault(gateway, draft.settings.admin_namespace)
+        current[ref] = status_of([fault] if fault else [], "its bundle is planned")
+    statuses = {**previous.statuses, **current}
+    for ref in draft.replanned:
+        if ref not in current:
+            statuses.pop(ref, None)
+    changed = {ref for ref, status in current.items() if previous.statuses.get(ref) != status}
+    return replace(
+        draft, statuses=statuses, next_change=min(instants), replanned={*draft.replanned, *changed}
+    )

@@ -1,0 +1,42 @@
+"""One vocabulary for why a resource is, or is not, in force."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+
+
+class StatusReason(StrEnum):
+    IN_FORCE = "InForce"
+    KEY_MISSING = "KeyMissing"
+    KEY_INVALID = "KeyInvalid"
+    NOT_DELEGATED = "NotDelegated"
+    BAD_SIGNATURE = "BadSignature"
+    NOT_YET_VALID = "NotYetValid"
+    EXPIRED = "Expired"
+    REVOKED = "Revoked"
+    CONFLICT = "Conflict"
+    WRONG_NAMESPACE = "WrongNamespace"
+
+
+@dataclass(frozen=True)
+class Fault:
+    reason: StatusReason
+    message: str
+    field: tuple[str | int, ...] = ()
+
+
+@dataclass(frozen=True)
+class Status:
+    reason: StatusReason
+    message: str
+
+    @property
+    def is_ready(self) -> bool:
+        return self.reason is StatusReason.IN_FORCE
+
+
+def status_of(faults: Sequence[Fault], otherwise: str) -> Status:
+    if not faults:
+        return Status(StatusReason.IN_FORCE, otherwise)
+    more = f" (and {len(faults) - 1} more)" if len(faults) > 1 else ""
+    return Status(faults[0].reason, faults[0].message + more)

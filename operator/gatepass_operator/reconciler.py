@@ -1,0 +1,200 @@
+"""The loop round `plan`: gather its inputs, record what it decided, then carry that out."""
+
+import asyncio
+import time
+from collections.abc import Mapping, Sequence
+from typing import Protocol
+
+from cryptography import x509
+from prometheus_client import Counter
+
+from gatepass.audit.log import AuditLog
+from gatepass.errors import GatepassError
+from gatepass.logs import get_logger
+from gatepass.registry.database import Database, DatabaseUnavailableError, Pool
+from gatepass.registry.notices import Channel, Notices
+from gatepass.resources.base import Ref, Resource
+from gatepass.service import background, wait_for_event
+from gatepass.times import utc_now
+from gatepass_operator.authority.enrolments import Enrolment
+from gatepass_operator.plan.events import events_between
+from gatepass_operator.plan.planner import Plan, plan
+from gatepass_operator.plan.revocations import Mark
+from gatepass_operator.plan.signers import Secrets
+from gatepass_operator.registry.roster import Roster
+from gatepass_operator.registry.sightings import Sightings, read_sightings
+from gatepass_operator.registry.writer import write_plan
+
+# Notices make repair prompt. Comparing everything now and then makes it certain.
+_FULL_COMPARISON_SECONDS = 30.0
+_RETRY_SECONDS = 0.5
+_READ_DEADLINE_SECONDS = 3.0
+_AUDIT_DEADLINE_SECONDS = 20.0
+_MAX_NOTICED_ROWS = 50_000
+
+_PASSES = Counter("gatepass_reconciles", "Passes of the control plane.", ["result"])
+
+log = get_logger()
+
+
+class Source(Protocol):
+    """Where resources come from, and where bundles and statuses go."""
+
+    async def gather(self) -> tuple[Mapping[Ref, Resource], Secrets]: ...
+
+    def is_live(self, enrolment: Enrolment) -> bool: ...
+
+    async def publish(self, plan: Plan, changed: set[Ref]) -> None:
+        """Store the plan's revocations, hand over its bundles, and report `changed` statuses."""
+
+
+class Reconciler:
+    def __init__(
+        self,
+        source: Source,
+        start: Plan,
+        database: Database,
+        audit: AuditLog,
+        authorities: Sequence[x509.Certificate],
+    ) -> None:
+        self.plan = start
+        self._source = source
+        self._database = database
+        self._pool = Pool(database, 1)
+        self._audit = audit
+        self._roster = Roster(authorities)
+        self._sightings = Sightings()
+        self._wake = asyncio.Event()
+        self._one_at_a_time = asyncio.Lock()
+        self._enrolments_changed = True
+        self._compare_all_at = 0.0
+        self._has_written = False
+        # What is still owed. Each is cleared only once its step has succeeded.
+        self._noticed_rows: set[str] = set()
+        self._unwritten: set[str] = set()
+        self._unpublished: set[Ref] = set()
+        self._spent_marks: set[Mark] = set()
+
+    def wake(self) -> None:
+        self._wake.set()
+
+    async def run(self) -> None:
+        handlers = {
+            Channel.ROWS: self._notice_row,
+            Channel.KEYS: lambda _: self.wake(),
+            Channel.ENROLMENTS: self._notice_enrolments,
+        }
+        try:
+            async with background(Notices(self._database, handlers).run()):
+                await self._reconcile_forever()
+        finally:
+            self._pool.close()
+
+    async def reconcile(self, *, reread_enrolments: bool = False) -> None:
+        """One pass. It raises if the registry or the source did not take the plan."""
+        async with self._one_at_a_time:
+            self._enrolments_changed |= reread_enrolments
+            try:
+                await self._read_registry()
+            except DatabaseUnavailableError:
+                # The bundle alone can revoke, so a deletion does not wait for Postgres. The first
+                # bundle must wait: it voids all earlier leases, and ours are not written yet.
+                if self._has_written:
+                    await self._replan()
+                    await self._publish()
+                raise
+            await self._replan()
+            try:
+                await self._write_registry()
+            finally:
+                if self._has_written:
+                    await self._publish()
+
+    async def _reconcile_forever(self) -> None:
+        last_error = None
+        while True:
+            until_change = (self.plan.next_change - utc_now()).total_seconds()
+            await wait_for_event(
+                self._wake, min(until_change, self._compare_all_at - time.monotonic())
+            )
+            self._wake.clear()
+            try:
+                await self.reconcile()
+            except GatepassError as error:
+                _PASSES.labels("failed").inc()
+                if str(error) != last_error:
+                    log.error("cannot apply the policy; retrying", error=str(error))
+                last_error = str(error)
+                await asyncio.sleep(_RETRY_SECONDS)
+                self.wake()
+            else:
+                _PASSES.labels("applied").inc()
+                last_error = None
+
+    def _notice_row(self, permission_id: str | None) -> None:
+        if permission_id is None or len(self._noticed_rows) >= _MAX_NOTICED_ROWS:
+            self._compare_all_at = 0.0
+        else:
+            self._noticed_rows.add(permission_id)
+        self.wake()
+
+    def _notice_enrolments(self, _: str | None) -> None:
+        self._enrolments_changed = True
+        self.wake()
+
+    async def _read_registry(self) -> None:
+        reread = self._enrolments_changed or time.monotonic() >= self._compare_all_at
+        self._enrolments_changed = False
+        try:
+            async with (
+                self._pool.connection() as connection,
+                asyncio.timeout(_READ_DEADLINE_SECONDS),
+            ):
+                self._sightings = await read_sightings(connection, self.plan)
+                if reread:
+                    await self._roster.read(connection, utc_now())
+        except DatabaseUnavailableError:
+            self._enrolments_changed |= reread
+            raise
+
+    async def _replan(self) -> None:
+        resources, secrets = await self._source.gather()
+        enrolments = self._roster.current(self._source.is_live)
+        previous, seen = self.plan, self._sightings.without(self._spent_marks)
+        # Signing thousands of leases takes seconds, and the loop may be carrying tunnels.
+        self.plan = await asyncio.to_thread(
+            plan, resources, secrets, enrolments, previous, utc_now(), seen
+        )
+        for event, details in events_between(previous, self.plan):
+            self._audit.append(event, details)
+        self._spent_marks |= previous.revocations.keys() - self.plan.revocations.keys()
+        self._unpublished.update(self.plan.replanned)
+        for ref in self.plan.replanned:
+            self._unwritten.update(previous.rows_of(ref), self.plan.rows_of(ref))
+        if previous.signers != self.plan.signers:
+            self._unwritten.update(previous.signers, self.plan.signers)
+
+    async def _write_registry(self) -> None:
+        await self._audit.durable(_AUDIT_DEADLINE_SECONDS)
+        noticed, self._noticed_rows = self._noticed_rows, set()
+        scope = None if time.monotonic() >= self._compare_all_at else noticed | self._unwritten
+        if scope is None:
+            self._compare_all_at = time.monotonic() + _FULL_COMPARISON_SECONDS
+        try:
+            async with self._pool.connection() as connection:
+                written = await write_plan(
+                    connection, self.plan, scope, self._sightings.spent_by(self.plan)
+                )
+        except DatabaseUnavailableError:
+            self._compare_all_at = 0.0
+            raise
+        if self._has_written and (drift := sorted(written - self._unwritten)):
+            log.warning("repaired the registry", rows=len(drift))
+            self._audit.append("registry.repaired", {"count": len(drift), "first": drift[:20]})
+        self._has_written = True
+        self._unwritten.clear()
+        self._spent_marks.clear()
+
+    async def _publish(self) -> None:
+        await self._source.publish(self.plan, set(self._unpublished))
+        self._unpublished.clear()

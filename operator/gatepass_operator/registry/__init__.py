@@ -1,0 +1,1 @@
+"""The control plane's side of the registry: seeing what others did, and writing the plan."""

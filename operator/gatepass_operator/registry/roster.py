@@ -1,0 +1,38 @@
+"""The enrolments that count: signed by our authority, unexpired, and with a living holder."""
+
+from collections.abc import Callable, Sequence
+from datetime import datetime
+
+from cryptography import x509
+
+from gatepass.permissions.rows import Subject
+from gatepass.registry.database import Connection
+from gatepass_operator.authority.enrolments import Enrolment, delete_enrolments, read_enrolments
+from gatepass_operator.plan.planner import Enrolments
+
+
+class Roster:
+    def __init__(self, authorities: Sequence[x509.Certificate]) -> None:
+        self._authorities = authorities
+        self._is_genuine: dict[Enrolment, bool] = {}
+        self._current: Enrolments = {}
+
+    async def read(self, connection: Connection, now: datetime) -> None:
+        """Read them again, verify those that are new, and clear away what can never count."""
+        known = self._is_genuine
+        self._is_genuine = {
+            each: each.not_after > now and (known.get(each) or each.is_genuine(self._authorities))
+            for each in await read_enrolments(connection)
+        }
+        if expired := [each for each in self._is_genuine if each.not_after <= now]:
+            await delete_enrolments(connection, expired)
+
+    def current(self, is_live: Callable[[Enrolment], bool]) -> Enrolments:
+        """The same object as last time if nothing has changed, which `plan` notices at once."""
+        current: dict[str, dict[Subject, datetime]] = {}
+        for each, is_genuine in self._is_genuine.items():
+            if is_genuine and is_live(each):
+                current.setdefault(each.subject.identity, {})[each.subject] = each.not_after
+        if current != self._current:
+            self._current = current
+        return self._current

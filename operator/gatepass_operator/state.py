@@ -1,0 +1,157 @@
+"""The state folder: what an installation outside Kubernetes keeps between runs."""
+
+import fcntl
+import json
+import os
+import time
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from gatepass import keys
+from gatepass.errors import GatepassError, InvalidValueError
+from gatepass.files import PUBLIC, read_file, write_file
+from gatepass.pki.ca import CertificateAuthority
+from gatepass.pki.certificates import certificate_pem
+from gatepass.resources.base import Ref
+from gatepass.times import utc_now
+from gatepass_operator.plan.revocations import Mark, Revocations
+
+FORMAT = 1
+_MAX_FILE_BYTES = 64 << 20
+
+
+class StateFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path = path.absolute()
+        # Kept between runs.
+        self._marker = path / "state.json"
+        self._ca = path / "ca.key"
+        self._signing_keys = path / "signing-keys"
+        self._revocations = path / "revocations.json"
+        self.anchor = path / "audit-anchor.json"
+        self.postgres = path / "postgres"
+        # Written anew by each run.
+        self.ca_certificate = path / "ca.pem"
+        self.gateway_credential = path / "gateway.key"
+        self.bundle = path / "bundle.json"
+        self.faults = path / "faults.json"
+        self.endpoints = path / "endpoints.json"
+
+    def owns(self, file: Path) -> bool:
+        """Whether `file` is one of ours, which matters if the folder lies among the policy."""
+        names = (
+            self._marker,
+            self._revocations,
+            self.anchor,
+            self.bundle,
+            self.faults,
+            self.endpoints,
+        )
+        return any(file.name == name.name and file.resolve() == name.resolve() for name in names)
+
+    def create(self) -> None:
+        try:
+            self.path.mkdir(mode=0o700, parents=True)
+            write_file(self.path / ".gitignore", b"*\n")
+        except FileExistsError:
+            pass
+        except OSError as error:
+            raise GatepassError(f"cannot create {self.path}: {error.strerror}") from None
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Claim the folder until the block, or the process, ends."""
+        with self._open_lock() as lock:
+            # `is_running` holds the lock for an instant, so one refusal proves nothing.
+            if not any(_try_lock(lock, fcntl.LOCK_EX, pause) for pause in (0, 0.05, 0.2)):
+                raise GatepassError(f"another `gatepass up` is using {self.path}")
+            self.endpoints.unlink(missing_ok=True)
+            try:
+                yield
+            finally:
+                self.endpoints.unlink(missing_ok=True)
+
+    def is_running(self) -> bool:
+        with self._open_lock() as lock:
+            return not _try_lock(lock, fcntl.LOCK_SH)
+
+    def _open_lock(self) -> BinaryIO:
+        try:
+            return os.fdopen(os.open(self.path / ".lock", os.O_RDWR | os.O_CREAT, 0o600), "rb")
+        except OSError as error:
+            raise GatepassError(f"cannot use {self.path}: {error.strerror}") from None
+
+    def settings(self) -> dict[str, Any]:
+        """What the last run recorded about itself."""
+        if not self._marker.exists():
+            raise GatepassError(f"{self.path} is not the state folder of a `gatepass up`")
+        settings = read_json(self._marker)
+        if not isinstance(settings, dict) or settings.get("format") != FORMAT:
+            raise GatepassError(
+                f"{self._marker} is not of format {FORMAT}; is it from a later release?"
+            )
+        return settings
+
+    def initialize(self, settings: dict[str, Any]) -> CertificateAuthority:
+        """Make the CA on the first run. A lost one is never replaced unasked: the log needs it."""
+        if self._marker.exists():
+            self.settings()
+        elif not self._ca.exists():
+            write_file(self._ca, CertificateAuthority.generate(utc_now()).to_pem())
+        ca = self.certificate_authority()
+        write_file(self.ca_certificate, certificate_pem(ca.certificate), mode=PUBLIC)
+        write_json(self._marker, {"format": FORMAT, **settings})
+        return ca
+
+    def certificate_authority(self) -> CertificateAuthority:
+        try:
+            return CertificateAuthority.from_pem(read_file(self._ca))
+        except InvalidValueError as error:
+            raise GatepassError(f"{self._ca}: {error}") from None
+
+    def generated_keys(self, names: Collection[str]) -> dict[str, bytes]:
+        """One key for each of `names`. A key lasts as long as its SigningKey, and no longer."""
+        self._signing_keys.mkdir(mode=0o700, exist_ok=True)
+        for file in self._signing_keys.iterdir():
+            if file.name not in names:
+                file.unlink()
+        for name in names:
+            if not (self._signing_keys / name).exists():
+                write_file(self._signing_keys / name, keys.private_key_pem(keys.generate_key()))
+        return {name: read_file(self._signing_keys / name) for name in names}
+
+    def revocations(self) -> Revocations:
+        entries = read_json(self._revocations) if self._revocations.exists() else []
+        try:
+            return {
+                Mark(Ref(kind, space, name), where): uid
+                for kind, space, name, where, uid in entries
+            }
+        except (TypeError, ValueError):
+            raise GatepassError(f"{self._revocations} is damaged") from None
+
+    def store_revocations(self, revocations: Revocations) -> None:
+        entries = [[*mark.owner, mark.destination, uid] for mark, uid in revocations.items()]
+        write_json(self._revocations, sorted(entries))
+
+
+def _try_lock(lock: BinaryIO, kind: int, pause: float = 0) -> bool:
+    time.sleep(pause)
+    try:
+        fcntl.flock(lock, kind | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+def read_json(path: Path) -> Any:
+    try:
+        return json.loads(read_file(path, limit=_MAX_FILE_BYTES))
+    except ValueError:
+        raise GatepassError(f"{path} is damaged: it is not JSON") from None
+
+
+def write_json(path: Path, value: object) -> None:
+    write_file(path, json.dumps(value, indent=2).encode() + b"\n")

@@ -1,0 +1,57 @@
+import json
+
+import pytest
+
+from tests.support.policy import Agent, permission, signing_key
+from tests.support.programs import GATEPASS
+from tests.support.roles import run
+
+AGENT = Agent()
+POLICY = (
+    signing_key({"destination": "*.example.com:443", "networks": ["10.20.0.0/16"]}),
+    permission(AGENT, "*.example.com:443", "other.test:443"),
+    permission("bot", "api.example.com:443", name="bot"),
+)
+ALPHA = "--identity", AGENT.identity
+
+
+async def explain(*arguments):
+    result = await run(GATEPASS, "explain", "--json", *arguments)
+    answer = json.loads(result.stdout)
+    assert result.returncode == (answer["decision"] == "deny")
+    return answer
+
+
+@pytest.mark.parametrize(
+    ("question", "check", "reason"),
+    [
+        (("API.example.com", "--as", "default/bot"), None, None),
+        (("www.example.com", "--as", "default/bot"), "permission", "no_permission"),
+        (("www.example.com", *ALPHA, "--address", "10.20.0.9"), None, None),
+        (("www.example.com", *ALPHA, "--address", "10.30.0.9"), "address", "address_not_allowed"),
+    ],
+)
+async def test_files_can_be_asked_before_they_are_applied(roles, question, check, reason):
+    roles.write_policy(*POLICY)
+    answer = await explain("-f", roles.policy, *question)
+    assert (answer["check"], answer["reason"]) == (check, reason)
+
+
+async def test_an_installation_says_which_check_says_no(database_url, sql, roles):
+    roles.write_policy(*POLICY)
+    up = await roles.up("--database-url", database_url)
+    state = "--state", roles.state
+    allowed = await explain(*state, "a.example.com", *ALPHA)
+    assert (allowed["decision"], allowed["checks"]["address"]) == ("allow", "not checked")
+    undelegated = await explain(*state, "other.test", *ALPHA)
+    assert "Permission default/grant is NotDelegated" in undelegated["notes"][0]
+    (roles.folder / "other.pub").write_text(Agent().public_pem)
+    other_key = await explain(
+        *state, "a.example.com", *ALPHA, "--public-key", roles.folder / "other.pub"
+    )
+    assert other_key["reason"] == "no_permission"
+    await up.stop()
+    await sql.execute("UPDATE permission_registry SET signature = ''")
+    text = (await roles.admin("explain", "a.example.com", *ALPHA)).stdout
+    assert text.startswith("deny: agent-alpha would not reach a.example.com:443\n")
+    assert "  permission   ok\n  signature    refused\n  delegation   not checked\n" in text
