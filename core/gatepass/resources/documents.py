@@ -48,6 +48,9 @@ _HINTS = [
     (re.compile(r"[\s\[,]\*[-.,\]\s]"), 'put a wildcard in quotes, as in "*.example.com:443"'),
     (re.compile(r"(?<!['\"])\[[0-9a-fA-F]*:[0-9a-fA-F:.]*\]"), 'write IPv6 as "[::1]:443", quoted'),
     (re.compile(r"\{\{"), "render the template first"),
+    (re.compile(r"^\s*```"), "remove the Markdown fence"),
+    (re.compile(r"^\s*/[/*]"), "JSON has no comments"),
+    (re.compile("\xa0"), "replace the no-break space (U+00A0) with a plain one"),
 ]
 
 
@@ -66,11 +69,14 @@ class Node:
     start: int
     end: int
     """Offsets in the clean text. A block ends with its last value, before any comment."""
-    style: Literal["scalar", "quoted", "block", "flow", "alias"]
+    style: Literal["scalar", "block", "flow", "alias"]
     children: dict[str | int, "Node"] | None = None
-    key_start: int = 0
     size: int = 1
     height: int = 0
+
+    def owns(self, child: "Node") -> bool:
+        """Whether `child` is written here, and not brought in by an alias or a merge."""
+        return self.style != "alias" and self.start <= child.start <= self.end
 
     def nearest(self, field: FieldPath) -> "Node":
         """The node of `field`, or else of as much of the way there as exists."""
@@ -122,8 +128,10 @@ def _spans(text: str) -> Iterator[tuple[int, int]]:
 
 
 def _hint(piece: str, index: int) -> str:
-    line = "".join(piece.split("\n")[index : index + 1]) + "\n"
-    return next((f"; {hint}" for pattern, hint in _HINTS if pattern.search(line)), "")
+    """Advice from the faulty line, or the one before: a slip often shows only at the next token."""
+    lines = reversed(piece.split("\n")[max(index - 1, 0) : index + 1])
+    hints = (hint for line in lines for pattern, hint in _HINTS if pattern.search(f"{line[:999]} "))
+    return next((f"; {hint}" for hint in hints), "")
 
 
 def _resolve(text: str) -> object:
@@ -204,7 +212,6 @@ class _Builder:
     def _scalar(self, node: Node, event: Any) -> None:
         is_text = event.tag in _TEXT_TAGS or (event.style and event.tag is None)
         node.value = event.value if is_text else _resolve(event.value)
-        node.style = "quoted" if event.style else "scalar"
         node.size += len(event.value) // _CHARACTERS_PER_VALUE
         self._spend(node)
 
@@ -214,6 +221,8 @@ class _Builder:
         children: dict[str | int, Node] = {}
         is_mapping = isinstance(event, yaml.MappingStartEvent)
         node.style = "flow" if event.flow_style else "block"
+        if is_mapping and node.style == "block":
+            node.start = node.end  # At its first key, past any anchor.
         while type(event := self._next()) not in _ENDS:
             if is_mapping:
                 child = self._entry(event, children, field)
@@ -236,7 +245,7 @@ class _Builder:
         if not isinstance(name, str):
             raise UnreadableError(key.line, "a key must be text")
         child = self._node(self._next(), (*field, name))
-        child.line, child.key_start = key.line, key.start
+        child.line = key.line
         if first := children.get(name):
             message = f"duplicate key {quoted(name)}, first given on line {first.line}"
             if not field and name == "apiVersion":

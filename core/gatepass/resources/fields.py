@@ -130,14 +130,17 @@ def _parse_public_key(text: str) -> bytes:
 
 
 def written_as(
-    title: str,
+    form: str,
     read: Callable[[str], Any],
     write: Callable[[Any], str],
     *,
     native: type | tuple[type, ...],
     max_length: int,
 ) -> GetPydanticSchema:
-    """A value that is text in YAML. Python callers may pass the `native` value instead."""
+    """A value that is text in YAML. Its `form` names it in the schema.
+
+    Python callers may pass the `native` value instead.
+    """
 
     def to_text(value: object) -> object:
         return write(value) if isinstance(value, native) else value
@@ -150,7 +153,7 @@ def written_as(
             serialization=core_schema.plain_serializer_function_ser_schema(write, when_used="json"),
         )
 
-    json_schema = {"type": "string", "title": title, "maxLength": max_length}
+    json_schema = {"type": "string", "x-form": form, "maxLength": max_length}
     return GetPydanticSchema(schema, lambda _schema, _handler: dict(json_schema))
 
 

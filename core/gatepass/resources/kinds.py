@@ -28,6 +28,8 @@ def model_for(document: Mapping[str, Any]) -> type[Resource] | None:
     model = KINDS.get(kind)
     if model is not None and model.api_version == api_version:
         return model
+    if _holds_ours(document.get("items")):
+        raise FaultsError([Fault(("kind",), f"unknown kind {quoted(kind)}; did you mean `List`?")])
     meant = closest(kind, KINDS, cutoff=0.8)
     in_core_group = "/" not in api_version or api_version.startswith("core/")
     if not (_resembles_our_group(api_version) or (in_core_group and meant)):
@@ -40,6 +42,12 @@ def model_for(document: Mapping[str, Any]) -> type[Resource] | None:
     if api_version != expected:
         faults.append(Fault(("apiVersion",), f"must be `{expected}`, not {quoted(api_version)}"))
     raise FaultsError(faults)
+
+
+def _holds_ours(items: object) -> bool:
+    return isinstance(items, list) and any(
+        isinstance(item, dict) and item.get("apiVersion") == API_VERSION for item in items
+    )
 
 
 def _resembles_our_group(api_version: str) -> bool:

@@ -1,6 +1,6 @@
 """From files, or one object of Kubernetes', to resources and every problem in them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from dataclasses import field as dataclass_field
 from pathlib import Path
@@ -31,6 +31,8 @@ from gatepass.resources.text import Text, UnreadableError
 
 _KUSTOMIZATIONS = {"kustomization.yaml", "kustomization.yml", "kustomization"}
 _NOT_A_RESOURCE = "expected a resource: a mapping with apiVersion, kind and metadata"
+
+Prepare = Callable[[Any], Any]
 
 
 class Source(NamedTuple):
@@ -70,16 +72,17 @@ def parse_object(document: Mapping[str, Any]) -> Resource:
     return resource
 
 
-def parse_files(files: Mapping[Path, bytes]) -> Manifests:
+def parse_files(files: Mapping[Path, bytes], *, prepare: Prepare | None = None) -> Manifests:
+    """Read every resource. `prepare` may give another document to validate in place of each."""
     manifests = Manifests()
     for path, data in files.items():
         first = len(manifests.problems)
-        _add_file(manifests, path, data)
+        _add_file(manifests, path, data, prepare)
         manifests.problems[first:] = sorted(manifests.problems[first:], key=lambda p: p.line or 0)
     return manifests
 
 
-def _add_file(manifests: Manifests, path: Path, data: bytes) -> None:
+def _add_file(manifests: Manifests, path: Path, data: bytes, prepare: Prepare | None) -> None:
     file = str(path)
     try:
         text = Text(data)
@@ -96,19 +99,17 @@ def _add_file(manifests: Manifests, path: Path, data: bytes) -> None:
             continue
         if path.name.lower() in _KUSTOMIZATIONS and _is_bare_kustomization(value):
             manifests.notes.append(printable(f"{file}:{root.line}: skipped a kustomization"))
-        else:
-            _add_node(manifests, Source(file, root), sound=not flaws)
+            continue
+        for node in _unlisted(root):
+            document = prepare(node.value) if prepare else node.value
+            _add_resource(manifests, Source(file, node), document, sound=not flaws)
 
 
 def _is_bare_kustomization(value: object) -> bool:
     return isinstance(value, dict) and "apiVersion" not in value and "spec" not in value
 
 
-def _add_node(manifests: Manifests, source: Source, *, sound: bool) -> None:
-    if _is_list(source.node.value):
-        _add_list(manifests, source, sound=sound)
-        return
-    document = source.node.value
+def _add_resource(manifests: Manifests, source: Source, document: Any, *, sound: bool) -> None:
     ref = _claimed_ref(document)
     resource, faults = None, []
     try:
@@ -132,22 +133,25 @@ def _is_list(document: object) -> bool:
     return kind == "List" or (kind.endswith("List") and kind.removesuffix("List") in KINDS)
 
 
-def _add_list(manifests: Manifests, source: Source, *, sound: bool) -> None:
-    document = source.node.value
-    if "items" not in document or not isinstance(document["items"], list | None):
-        manifests.problems.append(_problem(source, None, Fault(("items",), "must be a list")))
+def _unlisted(node: Node) -> Iterator[Node]:
+    """The items of a `List`, or else the document itself."""
+    document = node.value
+    if not _is_list(document) or not isinstance(document.get("items", ""), list | None):
+        yield node
         return
     # The API server leaves both off the items of a typed list.
     implied = {"apiVersion": document.get("apiVersion"), "kind": document["kind"][: -len("List")]}
-    for item in (source.node.nearest(("items",)).children or {}).values():
+    for item in (node.nearest(("items",)).children or {}).values():
         if implied["kind"] and isinstance(item.value, dict):
             item.value = implied | item.value
-        _add_node(manifests, Source(source.file, item), sound=sound)
+        yield from _unlisted(item)
 
 
 def _validate(document: object) -> Resource | None:
     if not isinstance(document, Mapping):
         raise FaultsError([Fault((), _NOT_A_RESOURCE)])
+    if _is_list(document):
+        raise FaultsError([Fault(("items",), "must be a list of resources")])
     model = model_for(document)
     if model is None:
         return None

@@ -69,7 +69,7 @@ def _wrong_type(kind: str, value: object) -> str:
     if kind == "string_type" and advice:
         return f"must be text, but YAML reads this as {found}; {advice}"
     if kind == "int_type" and isinstance(value, Numeral | float):
-        return f"must be {_EXPECTED[kind]}, with no leading zero"
+        return f"must be {_EXPECTED[kind]}, with no leading zero or decimal point"
     return f"must be {_EXPECTED[kind]}, not {found}"
 
 
