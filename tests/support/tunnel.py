@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import socket
 import struct
+import subprocess
 import threading
 from datetime import UTC, datetime
 
@@ -17,6 +18,7 @@ from gatepass.tunnel.client import TunnelClient
 from gatepass.tunnel.relay import Relay
 from gatepass.tunnel.server import TunnelServer
 from gatepass.tunnel.tls import client_context, server_context
+from tests.support.programs import require
 from tests.support.waiting import DEADLINE
 
 LOOPBACK = "127.0.0.1"
@@ -170,6 +172,67 @@ def read_to_end(sock):
 def reset(sock):
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
     sock.close()
+
+
+def write_until_blocked(sock, limit=128 << 20):
+    """Whether back-pressure stops the writer before `limit`, which is more than all buffers."""
+    sock.settimeout(0.5)
+    try:
+        for _ in range(limit >> 16):
+            sock.sendall(bytes(1 << 16))
+    except TimeoutError:
+        return True
+    return False
+
+
+def read_until(sock, marker):
+    data = b""
+    while not data.endswith(marker):
+        byte = sock.recv(1)
+        assert byte, f"the connection ended after {data!r}"
+        data += byte
+    return data
+
+
+def says(reply):
+    """An upstream that reads the head of one HTTP request, keeps it in `heard`, and replies."""
+
+    def serve(sock):
+        serve.heard.append(read_until(sock, b"\r\n\r\n"))
+        sock.sendall(reply)
+
+    serve.heard = []
+    return serve
+
+
+def ok(body):
+    return b"HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n%s" % (len(body), body)
+
+
+async def talk(address, script):
+    """Run `script(sock)` on a blocking connection to `address`, and return its result."""
+
+    def run():
+        with socket.create_connection(address, timeout=DEADLINE) as sock:
+            return script(sock)
+
+    return await asyncio.to_thread(run)
+
+
+async def send_and_read(address, data):
+    """Send `data`, and return all that comes back and how it ends."""
+
+    def script(sock):
+        sock.sendall(data)
+        return read_to_end(sock)
+
+    return await talk(address, script)
+
+
+async def curl(*arguments):
+    """Run curl with no proxy settings but those in `arguments`."""
+    command = [require("curl"), "-q", "-sS", "--max-time", str(DEADLINE), *map(str, arguments)]
+    return await asyncio.to_thread(subprocess.run, command, capture_output=True, env={})
 
 
 def free_port():

@@ -92,6 +92,26 @@ def check_gateway(connection: ssl.SSLObject) -> None:
         raise InvalidValueError("its certificate was not issued to a gateway")
 
 
+def load_key(pem: bytes) -> _Key:
+    """A private key for TLS, which unlike a signing key need not be P-256."""
+    try:
+        key = serialization.load_pem_private_key(pem, password=None)
+    except TypeError:
+        raise InvalidValueError("the private key is encrypted; decrypt it first") from None
+    except (ValueError, UnsupportedAlgorithm):
+        raise InvalidValueError("not a PEM private key") from None
+    if not isinstance(key, _Key):
+        raise InvalidValueError("the private key must be ECDSA, RSA or Ed25519")
+    return key
+
+
+def certifies(certificate: x509.Certificate, spki: bytes) -> bool:
+    try:
+        return keys.spki_of(certificate.public_key()) == spki
+    except (ValueError, UnsupportedAlgorithm):
+        return False
+
+
 def _role_in(der: bytes) -> Role | None:
     try:
         return role_of(x509.load_der_x509_certificate(der))
@@ -106,16 +126,7 @@ def _select_protocol(_connection: SSL.Connection, offered: list[bytes]) -> bytes
 
 
 def _load_pair(chain_pem: bytes, key_pem: bytes) -> tuple[list[x509.Certificate], _Key]:
-    chain = load_certificates(chain_pem)
-    try:
-        key = serialization.load_pem_private_key(key_pem, password=None)
-        certified = keys.spki_of(chain[0].public_key())
-    except TypeError:
-        raise InvalidValueError("the private key is encrypted; decrypt it first") from None
-    except (ValueError, UnsupportedAlgorithm):
-        raise InvalidValueError("not a PEM private key of a supported type") from None
-    if not isinstance(key, _Key):
-        raise InvalidValueError("the private key must be ECDSA, RSA or Ed25519")
-    if keys.spki_of(key.public_key()) != certified:
+    chain, key = load_certificates(chain_pem), load_key(key_pem)
+    if not certifies(chain[0], keys.spki_of(key.public_key())):
         raise InvalidValueError("the private key does not belong to the certificate")
     return chain, key

@@ -1,0 +1,242 @@
+"""One client of the HTTP proxy: CONNECT, and plain requests in absolute form."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+
+import h11
+
+from gatepass.destinations import Destination
+from gatepass.errors import GatepassError, InvalidValueError
+from gatepass.refusals import Refusal
+from gatepass.tunnel import sockets
+from gatepass.tunnel.errors import GatewayUnreachableError, RefusedError
+from gatepass.tunnel.relay import Relay
+from gatepass.tunnel.stream import STALL_SECONDS, Stream
+from gatepass_dataplane.sidecar import messages
+from gatepass_dataplane.sidecar.channel import Channel
+from gatepass_dataplane.sidecar.messages import Answer
+
+MAX_HEAD_BYTES = 64 * 1024
+_HEAD_STEP = 4096  # h11 checks its limit between reads.
+_BODY_STEP = 256 * 1024
+_LINGER_SECONDS = 5.0
+_TOO_SLOW = Refusal(408, "request_timeout", "the request's headers took too long")
+
+Opener = Callable[[Destination], Awaitable[Stream]]
+
+
+class _Party:
+    """One side of an HTTP/1 conversation."""
+
+    def __init__(self, channel: Channel, role: type[h11.CLIENT] | type[h11.SERVER]) -> None:
+        self.channel = channel
+        self.http = h11.Connection(role, MAX_HEAD_BYTES)
+
+    async def receive(self) -> object:
+        while (event := self.http.next_event()) is h11.NEED_DATA:
+            in_body = self.http.their_state is h11.SEND_BODY
+            self.http.receive_data(await self.channel.read(_BODY_STEP if in_body else _HEAD_STEP))
+        return event
+
+    async def send(self, event: h11.Event) -> None:
+        if data := self.http.send(event):
+            await self.channel.write(data)
+
+    async def copy_body_to(self, other: "_Party") -> None:
+        while isinstance(event := await self.receive(), h11.Data):
+            await other.send(event)
+        assert isinstance(event, h11.EndOfMessage)
+        trailers = [] if other.http.their_http_version == b"1.0" else messages.end_to_end(event)
+        await other.send(h11.EndOfMessage(headers=trailers))
+
+    def take_unread(self) -> bytes:
+        return self.http.trailing_data[0] + self.channel.take_unread()
+
+
+class ProxyClient:
+    """Each plain request gets a tunnel of its own, so it can reach only the host that it names."""
+
+    def __init__(self, channel: Channel, open_tunnel: Opener, head_timeout: float) -> None:
+        self._client = _Party(channel, h11.SERVER)
+        self._open_tunnel = open_tunnel
+        self._head_timeout = head_timeout
+        self._method = b""
+        self._stopping = False
+        self.is_idle = True
+
+    def stop_after_request(self) -> None:
+        self._stopping = True
+
+    async def serve(self, refusal: Refusal | None = None) -> None:
+        """Serve requests until the connection ends; or meet the first with `refusal`."""
+        transport = self._client.channel.transport
+        transport.set_write_buffer_limits(0)  # So a finished write is in the kernel's hands.
+        try:
+            try:
+                await self._serve_requests(refusal)
+            except (GatepassError, h11.RemoteProtocolError) as error:
+                await self._send_answer(_answer_for(error))
+            await self._hang_up()
+        except (ConnectionError, h11.ProtocolError):
+            await sockets.reset_when_delivered(transport, STALL_SECONDS)
+
+    async def _serve_requests(self, refusal: Refusal | None) -> None:
+        while request := await self._next_request():
+            if refusal is not None:
+                await self._send_answer(messages.own_answer(refusal))
+            elif request.method == b"CONNECT":
+                await self._connect(request)
+            else:
+                await self._exchange(request)
+            if self._stopping or set(self._client.http.states.values()) != {h11.DONE}:
+                return
+            self._client.http.start_next_cycle()
+
+    async def _next_request(self) -> h11.Request | None:
+        self.is_idle, self._method = True, b""
+        try:
+            async with asyncio.timeout(self._head_timeout):
+                request = await self._client.receive()
+        except TimeoutError:
+            if self._client.http.trailing_data[0]:
+                await self._send_answer(messages.own_answer(_TOO_SLOW))
+            return None
+        if not isinstance(request, h11.Request):
+            return None
+        self.is_idle, self._method = False, request.method
+        return request
+
+    async def _connect(self, request: h11.Request) -> None:
+        stream = await self._open_tunnel(messages.tunnel_target(request))
+        await self._join(stream, b"HTTP/1.1 200 Connection established\r\n\r\n")
+
+    async def _exchange(self, request: h11.Request) -> None:
+        destination, outgoing = messages.to_origin(request)
+        stream = await self._open_tunnel(destination)
+        origin = _Party(Channel(), h11.CLIENT)
+        stream.set_protocol(origin.channel)
+        stream.write(origin.http.send(outgoing))
+        may_switch = bool(messages.values(outgoing, b"upgrade"))
+        upload = asyncio.create_task(self._upload(origin, pass_end=not may_switch))
+        try:
+            await self._download(origin)
+        except BaseException as error:
+            stream.abort()
+            if isinstance(error, _UpstreamError) and upload.done() and (cause := upload.result()):
+                raise cause from None
+            raise
+        finally:
+            upload.cancel()
+        if origin.http.our_state is h11.SWITCHED_PROTOCOL:
+            stream.pause_reading()
+            await self._join(stream, origin.take_unread())
+        elif origin.http.our_state is h11.SEND_BODY:
+            stream.abort()
+        else:
+            stream.set_protocol(_Finishing())
+
+    async def _upload(self, origin: _Party, *, pass_end: bool) -> Exception | None:
+        """Send the body, then watch the client. Returns the client's fault, if it had one."""
+        client = self._client.channel
+        try:
+            await self._client.copy_body_to(origin)
+            await client.until(lambda: client.ended)
+            if pass_end:
+                origin.channel.transport.write_eof()
+        except (ConnectionError, h11.ProtocolError) as error:
+            # A server may stop listening and still answer, so only the client's failure is fatal.
+            if client.lost or isinstance(error, h11.ProtocolError):
+                origin.channel.transport.abort()
+                return error
+        return None
+
+    async def _download(self, origin: _Party) -> None:
+        client = self._client
+        try:
+            while isinstance(head := await origin.receive(), h11.InformationalResponse):
+                if head.status_code == 101 and origin.http.our_state is h11.SEND_BODY:
+                    raise _UpstreamError("the destination switched protocols in mid-request")
+                if client.http.their_http_version != b"1.0":
+                    await client.send(messages.to_client(head))
+                if head.status_code == 101:
+                    return
+            assert isinstance(head, h11.Response)
+            unread_body = client.http.their_state is h11.SEND_BODY
+            await client.send(messages.to_client(head, closing=unread_body or self._stopping))
+            await origin.copy_body_to(client)
+        except (ConnectionError, h11.ProtocolError, InvalidValueError):
+            raise _UpstreamError("the destination's response is malformed or cut short") from None
+
+    async def _join(self, stream: Stream, greeting: bytes) -> None:
+        """Stop speaking HTTP: send the client `greeting`, and relay the rest."""
+        try:
+            await self._client.channel.write(greeting)
+            stream.write(self._client.take_unread())
+            await relay(self._client.channel.transport, stream)
+        finally:
+            stream.abort()
+
+    async def _send_answer(self, answer: Answer) -> None:
+        if self._client.http.our_state not in (h11.IDLE, h11.SEND_RESPONSE):
+            raise ConnectionAbortedError("part of a response has been sent already")
+        await self._client.send(answer.head)
+        if self._method != b"HEAD":
+            await self._client.channel.write(answer.body)
+
+    async def _hang_up(self) -> None:
+        """Read on for a while: closing on unread input would reset the response away."""
+        channel = self._client.channel
+        self.is_idle = True
+        if channel.transport.is_closing():
+            return
+        sockets.reset_on_close(channel.transport, False)
+        channel.transport.write_eof()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_LINGER_SECONDS):
+                while await channel.read():
+                    pass
+
+
+class _UpstreamError(GatepassError):
+    """The destination gave no whole response."""
+
+
+def _answer_for(error: GatepassError | h11.RemoteProtocolError) -> Answer:
+    if isinstance(error, RefusedError):
+        return messages.gateway_answer(error)
+    if isinstance(error, GatewayUnreachableError):
+        refusal = Refusal(502, "gateway_unreachable", str(error))
+    elif isinstance(error, _UpstreamError):
+        refusal = Refusal(502, "bad_response", str(error))
+    elif isinstance(error, h11.RemoteProtocolError):
+        # h11's message quotes the offending line, which may hold a credential.
+        refusal = Refusal(error.error_status_hint, "bad_request", "malformed or oversized HTTP")
+    else:
+        refusal = Refusal(400, "bad_request", str(error))
+    return messages.own_answer(refusal)
+
+
+async def relay(local: asyncio.Transport, stream: Stream) -> None:
+    """Relay until both sides are done. Cancelling it resets both."""
+    done = asyncio.Event()
+    joined = Relay(local, on_closed=lambda _: done.set())
+    stream.set_protocol(joined.far_protocol())
+    joined.start()
+    try:
+        await done.wait()
+    finally:
+        joined.cut("shutdown")
+
+
+class _Finishing(asyncio.Protocol):
+    """Lets the destination close its side, so that the gateway records a completed tunnel."""
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        assert isinstance(transport, Stream)
+        transport.resume_reading()
+        transport.write_eof()
+        self._deadline = asyncio.get_running_loop().call_later(_LINGER_SECONDS, transport.close)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._deadline.cancel()

@@ -1,0 +1,151 @@
+"""The sidecar's listeners, and the local connections that they accept."""
+
+import asyncio
+import os
+import sys
+from collections.abc import Awaitable, Callable
+from functools import partial
+
+from gatepass.destinations import Destination
+from gatepass.logs import get_logger
+from gatepass.refusals import Refusal
+from gatepass.tunnel import sockets
+from gatepass.tunnel.client import TunnelClient
+from gatepass.tunnel.errors import GatewayUnreachableError, RefusedError
+from gatepass.tunnel.stream import Stream
+from gatepass_dataplane.sidecar.channel import Channel
+from gatepass_dataplane.sidecar.owners import endpoint, owner_of
+from gatepass_dataplane.sidecar.proxy import ProxyClient, relay
+
+MAX_CONNECTIONS = 32_768
+_LOCAL_NAMES = ("localhost", "127.0.0.1", "::1")
+_OTHER_USER = Refusal(403, "other_user", "this sidecar serves only the user who started it")
+
+_Serve = Callable[[Channel, Refusal | None], Awaitable[None]]
+
+log = get_logger()
+
+
+class Sidecar:
+    """Closing it leaves `client` open: that belongs to the caller."""
+
+    def __init__(
+        self, client: TunnelClient, *, same_user_only: bool = True, head_timeout: float = 30.0
+    ) -> None:
+        self._client = client
+        self._same_user_only = same_user_only and sys.platform == "linux"
+        self._head_timeout = head_timeout
+        self._listeners: list[asyncio.Server] = []
+        self._forwards: dict[int, Destination] = {}
+        self._tasks: dict[Channel, asyncio.Task[None]] = {}
+        self._proxy_clients: dict[Channel, ProxyClient] = {}
+        self._closing = False
+
+    async def serve_proxy(self, host: str, port: int) -> Destination:
+        return await self._listen(host, port, self._serve_proxy_client)
+
+    async def forward(self, host: str, port: int, destination: Destination) -> Destination:
+        bound = await self._listen(host, port, partial(self._serve_forward, destination))
+        self._forwards[bound.port] = destination
+        return bound
+
+    async def close(self, timeout: float = 0) -> None:
+        """Stop listening, give open tunnels and requests `timeout` seconds, and cut the rest."""
+        self._closing = True
+        for listener in self._listeners:
+            listener.close()
+        for channel, proxy_client in self._proxy_clients.items():
+            proxy_client.stop_after_request()
+            if proxy_client.is_idle:
+                sockets.reset_on_close(channel.transport, False)
+                self._tasks[channel].cancel()
+        if self._tasks:
+            _, unfinished = await asyncio.wait(self._tasks.values(), timeout=timeout)
+            for task in unfinished:
+                task.cancel()
+            await asyncio.gather(*unfinished, return_exceptions=True)
+
+    async def _listen(self, host: str, port: int, serve: _Serve) -> Destination:
+        accept = partial(self._accept, serve)
+        listener, bound = await sockets.listen(lambda: Channel(accept), host, port)
+        self._listeners.append(listener)
+        if not endpoint(bound)[0].is_loopback:
+            log.warning(
+                "listening beyond loopback: whoever reaches this port acts as the agent",
+                address=str(bound),
+            )
+        return bound
+
+    def _accept(self, serve: _Serve, channel: Channel) -> None:
+        # Only a connection that is served to its end is closed cleanly.
+        sockets.reset_on_close(channel.transport)
+        if self._closing or len(self._tasks) >= MAX_CONNECTIONS:
+            log.warning("dropped a local connection", open=len(self._tasks), closing=self._closing)
+            channel.transport.abort()
+            return
+        refusal = None if self._admits(channel.transport) else _OTHER_USER
+        task = self._tasks[channel] = asyncio.ensure_future(serve(channel, refusal))
+        task.add_done_callback(partial(self._finished, channel))
+
+    def _finished(self, channel: Channel, task: asyncio.Task[None]) -> None:
+        del self._tasks[channel]
+        self._proxy_clients.pop(channel, None)
+        channel.transport.abort()
+        if not task.cancelled() and task.exception() is not None:
+            log.error("a local connection failed", exc_info=task.exception())
+
+    def _admits(self, transport: asyncio.Transport) -> bool:
+        if not self._same_user_only:
+            return True
+        peer = transport.get_extra_info("peername")
+        if peer is None:
+            return False
+        local = endpoint(transport.get_extra_info("sockname"))
+        if not local[0].is_loopback:
+            return True
+        uid = owner_of(endpoint(peer), local)
+        if uid is None:
+            log.warning("refused a local connection whose owner is unknown", port=local[1])
+        elif uid != os.geteuid():
+            log.warning("refused a local connection from another user", uid=uid, port=local[1])
+        return uid == os.geteuid()
+
+    async def _serve_proxy_client(self, channel: Channel, refusal: Refusal | None) -> None:
+        client = ProxyClient(channel, self._open_for_proxy, self._head_timeout)
+        self._proxy_clients[channel] = client
+        await client.serve(refusal)
+
+    async def _open_for_proxy(self, destination: Destination) -> Stream:
+        # With HTTP_PROXY set, clients send even their requests for a forwarded port here.
+        if destination.host in _LOCAL_NAMES:
+            destination = self._forwards.get(destination.port, destination)
+        return await self._open(destination)
+
+    async def _serve_forward(
+        self, destination: Destination, channel: Channel, refusal: Refusal | None
+    ) -> None:
+        if refusal is not None:
+            return
+        try:
+            stream = await self._open(destination)
+        except RefusedError as refused:
+            # A forward's client sees only a reset, so the log is the one place that says why.
+            log.warning(
+                "the gateway refused a forward",
+                destination=str(destination),
+                status=refused.status,
+                reason=refused.reason,
+                audit_id=refused.audit_id,
+            )
+        except GatewayUnreachableError:
+            pass
+        else:
+            stream.write(channel.take_unread())
+            await relay(channel.transport, stream)
+
+    async def _open(self, destination: Destination) -> Stream:
+        try:
+            return await self._client.open(destination)
+        except GatewayUnreachableError as error:
+            log.warning("no tunnel", destination=str(destination), reason=str(error))
+            raise
