@@ -8,7 +8,7 @@ demo: .venv/.run
 	@$(BIN)/gatepass up -f examples/quickstart --state $(DEMO_STATE) --as agents/researcher \
 		-- $(BIN)/python examples/quickstart/agent.py
 	@printf '\n$$ gatepass audit tail\n'
-	@$(BIN)/gatepass audit tail --state $(DEMO_STATE) -n 2 --event tunnel.allowed --event tunnel.denied
+	@$(BIN)/gatepass audit tail --state $(DEMO_STATE) -n 3 --event 'tunnel.*'
 	@printf '\n$$ gatepass audit verify\n'
 	@$(BIN)/gatepass audit verify --state $(DEMO_STATE)
 

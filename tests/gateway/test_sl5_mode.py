@@ -16,7 +16,7 @@ from gatepass_dataplane.gateway.sl5 import load_sl5_config, parse_log_filter
 from tests.support.policy import Agent
 from tests.support.postgres import Link
 from tests.support.programs import GATEPASS
-from tests.support.roles import run, until_outcome
+from tests.support.roles import free_port, run, until_outcome
 from tests.support.sl5 import HOUR, openssl
 from tests.support.waiting import eventually
 
@@ -265,8 +265,7 @@ async def test_spans_continue_the_callers_trace_with_stdout_silenced(sl5, roles,
     server.start()
     await sl5.registry.grant(AGENT.subject, upstream.address)
     sl5.configure(observability=f'log_level = "info"\notlp_endpoint = "{endpoint}"')
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        address = f"127.0.0.1:{free.getsockname()[1]}"
+    address = f"127.0.0.1:{free_port()}"
     sl5.config.write_text(sl5.config.read_text().replace('"127.0.0.1:0"', f'"{address}"'))
     gateway = roles.start(
         "gateway",

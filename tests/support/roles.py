@@ -4,6 +4,7 @@ import asyncio
 import json
 import os
 import signal
+import socket
 import subprocess
 import urllib.error
 import urllib.request
@@ -24,6 +25,11 @@ async def run(*argv, **options):
     """Run a program to its end, leaving the loop free to serve it."""
     options = {"capture_output": True, "text": True, "timeout": 90, **options}
     return await asyncio.to_thread(subprocess.run, list(map(str, argv)), **options)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        return free.getsockname()[1]
 
 
 async def http_get(url):
@@ -92,7 +98,8 @@ class Process:
 class Roles:
     """Starts processes and callers for one test, and ends them all after it."""
 
-    def __init__(self, folder, stack):
+    def __init__(self, folder, stack, *, quiet=False):
+        self._quiet = quiet
         self.folder, self._stack, self._count = folder, stack, 0
         self.state = folder / "state"
         self.policy = folder / "policy.yaml"
@@ -146,8 +153,9 @@ class Roles:
             with suppress(AssertionError):
                 await process.ended()
             process.popen.kill()
-        print(process.log)
-        assert "Traceback" not in process.log
+        if not self._quiet:
+            print(process.log)
+        assert "Traceback" not in process.log, process.log
 
 
 @pytest.fixture

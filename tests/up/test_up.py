@@ -4,7 +4,6 @@ import asyncio
 import json
 import os
 import signal
-import socket
 import sys
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -16,7 +15,7 @@ import pytest
 from gatepass.times import utc_now
 from tests.support.policy import Agent, permission, signing_key
 from tests.support.programs import GATEPASS, require
-from tests.support.roles import audit_records, run
+from tests.support.roles import audit_records, free_port, run
 from tests.support.waiting import eventually
 
 ROOT = Path(__file__).parents[2]
@@ -85,8 +84,7 @@ async def test_curl_reaches_what_is_permitted_and_nothing_else(up, website, upst
 
 
 async def test_a_forward_serves_clients_that_know_no_proxy(up, website):
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
+    port = free_port()
     command = (
         "--forward",
         f"{port}:{website}",

@@ -39,10 +39,10 @@ def destination_fault(
     if offline is None or not offline.signature:
         if signer.spec.public_key is None:
             return None
-        message = (
-            f"{destination} has no signature, and SigningKey {signer.name} is kept offline; "
-            "name a pinned key as the subject, and run `gatepass permission sign`"
-        )
+        remedy = "run `gatepass permission sign`"
+        if permission.pinned_subject is None:
+            remedy = "only a subject with a pinned key can be signed that way"
+        message = f"{destination} is unsigned, and SigningKey {signer.name} is offline; {remedy}"
         return Fault(StatusReason.BAD_SIGNATURE, message, where)
     if signer.public_key is not None and not offline.is_signed_by(signer.public_key):
         message = (

@@ -1,0 +1,38 @@
+"""`make bench`: each figure beside its target. docs/performance.md has the method."""
+
+import argparse
+import sys
+import tempfile
+from contextlib import AsyncExitStack
+from pathlib import Path
+
+import uvloop
+
+from hack.bench import control, tunnels
+from tests.support.roles import Roles
+
+BENCHMARKS = {
+    "tunnels": tunnels.beside_envoy,
+    "revocation": control.revocation,
+    "memory": control.idle_memory,
+    "plan": control.one_change,
+}
+
+
+async def main(names):
+    missed = 0
+    for name in names:
+        with tempfile.TemporaryDirectory() as folder:
+            async with AsyncExitStack() as stack:
+                async for figure in BENCHMARKS[name](Roles(Path(folder), stack, quiet=True)):
+                    print(figure, flush=True)
+                    missed += figure.is_missed
+    return missed
+
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("names", nargs="*", metavar="|".join(BENCHMARKS), help="default: all")
+chosen = parser.parse_args().names
+if unknown := set(chosen) - BENCHMARKS.keys():
+    parser.error(f"no such benchmark: {', '.join(unknown)}")
+sys.exit(1 if uvloop.run(main(chosen or BENCHMARKS)) else 0)
