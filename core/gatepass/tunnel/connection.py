@@ -2,6 +2,7 @@
 
 import asyncio
 from abc import ABC, abstractmethod
+from functools import cache
 
 from gatepass.logs import get_logger
 from gatepass.tunnel.errors import ProtocolError, ShutdownError
@@ -15,12 +16,23 @@ LAST_WORDS_SECONDS = 1.0
 log = get_logger()
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """Stop glibc from handing each batch's buffers back to the kernel, to fault them in again.
+
+    That costs more than the encryption does. Freeing one large block raises the thresholds for
+    good (see M_MMAP_THRESHOLD in mallopt(3)); the block is never touched, so it takes no memory.
+    """
+    bytes(8 << 20)
+
+
 class Connection(asyncio.Protocol, ABC):
     """Sends a PING every `keepalive` seconds, and drops a peer that stays silent until the next."""
 
     session: Session
 
     def __init__(self, *, is_client: bool, keepalive: float, max_streams: int = MAX_STREAMS):
+        _keep_freed_memory()
         self.loop = asyncio.get_running_loop()
         self.closed: asyncio.Future[None] = self.loop.create_future()
         self.address = "unknown"

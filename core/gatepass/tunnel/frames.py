@@ -109,11 +109,10 @@ class FrameReader:
         view, position, end = memoryview(data), 0, len(data)
         left, flags, stream_id = self._data_left, self._data_flags, self._data_stream
         run: list[memoryview] = []
+        if left:
+            run.append(view[:left])
+            position = left
         while position < end:
-            if left:
-                run.append(view[position : position + left])
-                position, left = position + left, max(0, position + left - end)
-                continue
             if end - position < _HEADER_SIZE:
                 self._keep(view[position:], _HEADER_SIZE)
                 break
@@ -126,7 +125,8 @@ class FrameReader:
                 run = []
             start = position + _HEADER_SIZE
             if streamed:
-                position, left, flags, stream_id = start, size, next_flags & END_STREAM, next_id
+                position, flags, stream_id = start + size, next_flags & END_STREAM, next_id
+                run.append(view[start:position])
                 continue
             _check(kind, next_flags, next_id, size)
             if start + size > end:
@@ -134,9 +134,10 @@ class FrameReader:
                 break
             position = start + size
             yield kind, next_flags, next_id, data[start:position]
+        left = position - end if position > end else 0
         self._data_left, self._data_flags, self._data_stream = left, flags, stream_id
-        if run:
-            yield DATA, 0 if left else flags, stream_id, b"".join(run)
+        if run and (payload := b"".join(run)):
+            yield DATA, 0 if left else flags, stream_id, payload
 
     def _keep(self, start: memoryview, needed: int) -> None:
         self._partial += start

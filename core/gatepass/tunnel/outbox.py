@@ -9,6 +9,9 @@ from gatepass.tunnel.windows import INITIAL_WINDOW
 
 BATCH_BYTES = 256 * 1024
 TURN_BYTES = 64 * 1024
+ROUND_BYTES = 1 << 20
+"""Past this in one round of events, writers pause until the next. The loop would otherwise read
+megabytes from each busy socket before it looked at anything else."""
 
 
 class Sender(Protocol):
@@ -27,6 +30,7 @@ class Outbox:
         "backlog",
         "frame_size",
         "paused",
+        "this_round",
         "window",
     )
 
@@ -42,6 +46,7 @@ class Outbox:
         self.window = INITIAL_WINDOW
         self.frame_size = frames.DEFAULT_FRAME_SIZE
         self.paused = False
+        self.this_round = 0
         self.backlog = 0
         """Bytes of control frames added since the peer stopped reading."""
 
@@ -74,6 +79,7 @@ class Outbox:
                 parts += frames.pack_header(len(piece) << 8, 0, stream_id), piece
         self.window -= size
         self._size += size
+        self.this_round += size
         if self._size >= BATCH_BYTES:
             self.write_batch()
         if not self._scheduled:
@@ -106,5 +112,5 @@ class Outbox:
     def _flush(self) -> None:
         while self._waiting and self.window > 0 and not self.paused:
             self._waiting.popitem(last=False)[0].take_turn()
-        self._scheduled = False
+        self._scheduled, self.this_round = False, 0
         self.write_batch()

@@ -72,8 +72,12 @@ class Relay:
             return
         self._started = True
         near, far = self._near, self._far
-        near.join(far)
-        far.join(near)
+        near.other, far.other = far, near
+        near.catch_up()
+        far.catch_up()
+        for side in (near, far):
+            if side.ended:
+                side.pass_end()
         for side in (near, far):
             if side.transport is None:
                 self._side_lost(side)
@@ -154,16 +158,14 @@ class _Side(asyncio.Protocol):
         self._congested = False
         self._resetting: asyncio.Task[None] | None = None
 
-    def join(self, other: "_Side") -> None:
-        """Start to forward, beginning with whatever happened while there was nowhere to go."""
-        self.other = other
-        if self.transport is not None and not (self.ended or other._congested):
+    def catch_up(self) -> None:
+        """Start to forward, beginning with what arrived while there was nowhere to send it."""
+        assert self.other is not None
+        if self.transport is not None and not (self.ended or self.other._congested):
             self.transport.resume_reading()
         if self._early:
             early, self._early = self._early, b""
             self.data_received(early)
-        if self.ended:
-            self._pass_end()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = transport  # type: ignore[assignment]
@@ -195,7 +197,7 @@ class _Side(asyncio.Protocol):
             transport.abort()
         else:
             self.ended = True
-            self._pass_end()
+            self.pass_end()
         return True
 
     def pause_writing(self) -> None:
@@ -236,11 +238,11 @@ class _Side(asyncio.Protocol):
                 sockets.reset_on_close(transport)
             transport.abort()
 
-    def _pass_end(self) -> None:
+    def pass_end(self) -> None:
         other = self.other
         if other is None or other.transport is None:
             return
-        if other.ended and other.other is not None and self.transport is not None:
+        if other.ended and self.transport is not None:
             other._complete()
             self._complete()
         else:

@@ -15,11 +15,13 @@ from gatepass.tunnel.tls import ALPN, ServerContext
 
 _RECORD_BYTES = 16 * 1024
 _HIGH_WATER = 256 * 1024
+# Shared by all connections of the process's one event loop: each read is consumed at once.
+_READ_BUFFER = memoryview(bytearray(256 * 1024))
 
 log = get_logger()
 
 
-class ServerTls(asyncio.Protocol, asyncio.Transport):
+class ServerTls(asyncio.BufferedProtocol, asyncio.Transport):
     """A protocol to the socket, and a transport to what `serve` returns after the handshake.
 
     `serve` is given the client's certificate (DER) and address.
@@ -51,10 +53,13 @@ class ServerTls(asyncio.Protocol, asyncio.Transport):
         if self._closing:
             self.abort()
 
-    def data_received(self, data: bytes) -> None:
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return _READ_BUFFER
+
+    def buffer_updated(self, nbytes: int) -> None:
         if self._closing:
             return
-        self._tls.bio_write(data)
+        self._tls.bio_write(_READ_BUFFER[:nbytes])
         if self._inner is None:
             self._shake_hands()
             if self._inner is None:
@@ -95,8 +100,7 @@ class ServerTls(asyncio.Protocol, asyncio.Transport):
         if self._closing:
             return
         sent = self._tls.send(data)
-        while sent < len(data):
-            sent += self._tls.send(memoryview(data)[sent:])
+        assert sent == len(data)
         self._send_records(sent + sent // 256 + 1024)
 
     def close(self) -> None:

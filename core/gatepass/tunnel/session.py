@@ -310,7 +310,7 @@ class Session:
                 self._peer_max_streams = value
         self.outbox.add(frames.frame(frames.SETTINGS, frames.ACK, 0))
         change, self._peer_window = window - self._peer_window, window
-        for stream in self.streams.values():
+        for stream in list(self.streams.values()):
             if stream.send_window + change > MAX_31_BITS:
                 raise ProtocolError("a window overflows", ErrorCodes.FLOW_CONTROL_ERROR)
             stream.on_credit(change)

@@ -9,7 +9,7 @@ from h2.errors import ErrorCodes
 from gatepass.logs import get_logger
 from gatepass.tunnel import frames
 from gatepass.tunnel.errors import StreamResetError
-from gatepass.tunnel.outbox import BATCH_BYTES, TURN_BYTES, Outbox
+from gatepass.tunnel.outbox import BATCH_BYTES, ROUND_BYTES, TURN_BYTES, Outbox
 from gatepass.tunnel.windows import ReceiveWindow
 
 STALL_SECONDS = 30.0
@@ -120,8 +120,7 @@ class Stream(asyncio.Transport):
 
     def pause_reading(self) -> None:
         self._reading = False
-        if self._window.taken:
-            self._window.lagged = True
+        self._window.lagged = True
 
     def resume_reading(self) -> None:
         if not self._reading:
@@ -138,14 +137,14 @@ class Stream(asyncio.Transport):
             data = bytes(data)
         sent = 0 if self._pending else self._outbox.offer(self.id, data, self.send_window)
         self.send_window -= sent
-        if sent == len(data):
-            return
-        self._pending += memoryview(data)[sent:]
-        self._queue()
-        if len(self._pending) > _HIGH_WATER and not self._writer_paused:
-            self._writer_paused = True
-            if self._protocol is not None:
-                self._protocol.pause_writing()
+        if sent < len(data):
+            self._pending += memoryview(data)[sent:]
+            self._queue()
+            if len(self._pending) > _HIGH_WATER:
+                self._pause_writer()
+        elif sent > _HIGH_WATER and self._outbox.this_round > ROUND_BYTES:
+            self._pause_writer()
+            self._owner.clock.call_soon(self._resume_writer)
 
     def get_write_buffer_size(self) -> int:
         return len(self._pending)
@@ -225,6 +224,8 @@ class Stream(asyncio.Transport):
     def on_credit(self, increment: int) -> None:
         self.send_window += increment
         self._queue()
+        if self._wants_end:
+            self._end_if_flushed()
 
     def take_turn(self) -> None:
         size = min(len(self._pending), self.send_window, self._outbox.window, TURN_BYTES)
@@ -237,6 +238,15 @@ class Stream(asyncio.Transport):
         if self._stall_timer is not None:
             self._watch_for_stall()
         self._end_if_flushed()
+        self._resume_writer()
+
+    def _pause_writer(self) -> None:
+        if not self._writer_paused:
+            self._writer_paused = True
+            if self._protocol is not None:
+                self._protocol.pause_writing()
+
+    def _resume_writer(self) -> None:
         if self._writer_paused and len(self._pending) <= _LOW_WATER:
             self._writer_paused = False
             if self._protocol is not None:
@@ -250,14 +260,16 @@ class Stream(asyncio.Transport):
         self._discard_input()
         if self._on_wire and self._final_code is None:
             self._final_code = code
-            if self._pending:
-                self._watch_for_stall()
             self._end_if_flushed()
+            if self._on_wire:
+                self._watch_for_stall()
 
     def _end_if_flushed(self) -> None:
         if self._pending or not self._on_wire:
             return
         if self._wants_end and not self._sent_end:
+            if self.send_window < 0:
+                return  # Some peers count even an empty frame against a negative window.
             self._sent_end = True
             self._outbox.add(frames.frame(frames.DATA, frames.END_STREAM, self.id))
         if self._sent_end and self.received_end:

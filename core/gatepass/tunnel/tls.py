@@ -17,6 +17,7 @@ from gatepass.pki.certificates import Role, load_certificates, role_of
 
 ALPN = "h2"
 _TLS12_CIPHERS = "ECDHE+AESGCM:ECDHE+CHACHA20"  # Within what RFC 9113, section 9.2.2, allows.
+_MODE_ENABLE_PARTIAL_WRITE = 0x1  # OpenSSL's value, which pyOpenSSL does not export.
 
 ServerContext = SSL.Context
 _Key = ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey | ed25519.Ed25519PrivateKey
@@ -36,6 +37,7 @@ def server_context(certificate_chain_pem: bytes, key_pem: bytes) -> ServerContex
     context.set_options(SSL.OP_NO_TICKET | SSL.OP_NO_RENEGOTIATION | SSL.OP_NO_COMPRESSION)
     context.set_session_cache_mode(SSL.SESS_CACHE_OFF)
     context.set_mode(SSL.MODE_RELEASE_BUFFERS)
+    context.clear_mode(_MODE_ENABLE_PARTIAL_WRITE)  # One call for a batch, not one a record.
     context.set_verify(SSL.VERIFY_PEER | SSL.VERIFY_FAIL_IF_NO_PEER_CERT, lambda *_: True)
     context.set_alpn_select_callback(_select_protocol)
     try:

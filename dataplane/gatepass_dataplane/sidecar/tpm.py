@@ -9,6 +9,7 @@ import os
 import ssl
 import sys
 from ctypes import POINTER, c_char_p, c_int, c_void_p
+from functools import cache
 from typing import Any
 
 from cryptography import x509
@@ -18,8 +19,14 @@ from gatepass.errors import GatepassError, InvalidValueError
 from gatepass.tunnel.tls import keyless_client_context
 
 _PERSISTENT_HANDLES = range(0x81000000, 0x82000000)
+_PREFER_TPM = b"?tpm2.signature=yes"
+_AVOID_TPM = b"?provider!=tpm2"
+_SSL_CB_CONNECT_LOOP = 0x1001
+_BEFORE_SIGNING = (b"TWCC", b"TWCKE")  # Just written: Certificate, ClientKeyExchange.
+_InfoCallback = ctypes.CFUNCTYPE(None, c_void_p, c_int, c_int)
 _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
     "ERR_clear_error": (None, []),
+    "EVP_set_default_properties": (c_int, [c_void_p, c_char_p]),
     "OSSL_PROVIDER_load": (c_void_p, [c_void_p, c_char_p]),
     "OSSL_STORE_open": (c_void_p, [c_char_p, c_void_p, c_void_p, c_void_p, c_void_p]),
     "OSSL_STORE_load": (c_void_p, [c_void_p]),
@@ -27,6 +34,8 @@ _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
     "OSSL_STORE_INFO_get1_PKEY": (c_void_p, [c_void_p]),
     "OSSL_STORE_INFO_free": (None, [c_void_p]),
     "i2d_PUBKEY": (c_int, [c_void_p, POINTER(c_void_p)]),
+    "SSL_state_string": (c_char_p, [c_void_p]),
+    "SSL_CTX_set_info_callback": (None, [c_void_p, _InfoCallback]),
     "SSL_CTX_use_certificate_ASN1": (c_int, [c_void_p, c_int, c_char_p]),
     "SSL_CTX_use_PrivateKey": (c_int, [c_void_p, c_void_p]),
 }
@@ -73,6 +82,7 @@ class TpmKey:
         ):
             self._openssl.ERR_clear_error()
             raise GatepassError("OpenSSL does not accept the TPM key with this certificate")
+        self._openssl.SSL_CTX_set_info_callback(native, _choose_provider)
         return context
 
     def _load_provider(self, tcti: str) -> None:
@@ -104,6 +114,21 @@ class TpmKey:
         return buffer.raw
 
 
+@_InfoCallback
+def _choose_provider(connection: int, event: int, _result: int) -> None:
+    """Prefer the TPM for the one step of a handshake that signs, and for nothing else.
+
+    Never preferred, it is passed over: OpenSSL tries to sign with the key's public half. Always
+    preferred, it also verifies the gateway's certificates, and runs out of slots for objects.
+    """
+    openssl = _openssl()
+    signs = (
+        event == _SSL_CB_CONNECT_LOOP and openssl.SSL_state_string(connection) in _BEFORE_SIGNING
+    )
+    openssl.EVP_set_default_properties(None, _PREFER_TPM if signs else _AVOID_TPM)
+
+
+@cache
 def _openssl() -> ctypes.CDLL:
     """The very OpenSSL that `ssl` uses, found through the extension that links it."""
     try:
