@@ -102,11 +102,17 @@ CREATE TRIGGER gatepass_notify AFTER INSERT OR UPDATE OR DELETE ON permission_re
     FOR EACH ROW EXECUTE FUNCTION gatepass_notify_row();
 CREATE TRIGGER gatepass_notify_truncate AFTER TRUNCATE ON permission_registry
     EXECUTE FUNCTION gatepass_notify_all('gatepass_subjects', 'gatepass_rows');
-CREATE TRIGGER gatepass_notify AFTER INSERT OR UPDATE OR DELETE OR TRUNCATE ON principal_key_permissions
+CREATE TRIGGER gatepass_notify AFTER INSERT OR UPDATE OR DELETE ON principal_key_permissions
+    FOR EACH ROW EXECUTE FUNCTION gatepass_notify_all('gatepass_keys');
+CREATE TRIGGER gatepass_notify_truncate AFTER TRUNCATE ON principal_key_permissions
     EXECUTE FUNCTION gatepass_notify_all('gatepass_keys');
-CREATE TRIGGER gatepass_notify AFTER INSERT OR UPDATE OR DELETE OR TRUNCATE ON principal_signing_keys
+CREATE TRIGGER gatepass_notify AFTER INSERT OR UPDATE OR DELETE ON principal_signing_keys
+    FOR EACH ROW EXECUTE FUNCTION gatepass_notify_all('gatepass_keys');
+CREATE TRIGGER gatepass_notify_truncate AFTER TRUNCATE ON principal_signing_keys
     EXECUTE FUNCTION gatepass_notify_all('gatepass_keys');
-CREATE TRIGGER gatepass_notify AFTER INSERT OR UPDATE OR DELETE OR TRUNCATE ON gatepass_enrolments
+CREATE TRIGGER gatepass_notify AFTER INSERT OR UPDATE OR DELETE ON gatepass_enrolments
+    FOR EACH ROW EXECUTE FUNCTION gatepass_notify_all('gatepass_enrolments');
+CREATE TRIGGER gatepass_notify_truncate AFTER TRUNCATE ON gatepass_enrolments
     EXECUTE FUNCTION gatepass_notify_all('gatepass_enrolments');
 
 -- SL5's index leaves out revoked rows. We read those too, to say why a caller is refused.

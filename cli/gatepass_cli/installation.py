@@ -11,7 +11,7 @@ from cryptography import x509
 
 from gatepass.errors import GatepassError
 from gatepass.files import read_file
-from gatepass.permissions.bundle import MAX_BUNDLE_BYTES, Bundle
+from gatepass.permissions.bundle import Bundle
 from gatepass.pki.ca import Credential
 from gatepass.pki.certificates import Role, load_certificates
 from gatepass.registry.database import Database, DatabaseRole
@@ -41,7 +41,7 @@ class Installation:
         return self.state.certificate_authority().issue(role, utc_now())
 
     def bundle(self) -> Bundle:
-        return Bundle.from_json(read_file(self.state.bundle, limit=MAX_BUNDLE_BYTES))
+        return self.state.read_bundle()
 
     def faults(self) -> list[dict[str, Any]]:
         """The resources that are not in force, and why."""
@@ -59,6 +59,10 @@ async def open_installation(path: Path | None) -> AsyncIterator[Installation]:
         yield Installation(state, url)
         return
     postgres = EmbeddedPostgres(state.postgres)
+    if not postgres.exists:
+        raise GatepassError(
+            f"there is no database in {state.postgres}: its audit log is gone, or never began"
+        )
     try:
         yield Installation(state, await postgres.start())
     finally:

@@ -1,6 +1,10 @@
 """Reading files with a bound, and writing them so that no reader or crash sees half of one."""
 
+import errno
+import fcntl
 import os
+import signal
+import sys
 import tempfile
 from pathlib import Path
 
@@ -38,6 +42,23 @@ def write_file(path: Path, data: bytes, *, mode: int = PRIVATE) -> None:
         _sync_folder(path.parent)
     except OSError as error:
         raise GatepassError(f"cannot write {path}: {error.strerror}") from None
+
+
+def is_open_for_writing(path: Path) -> bool:
+    """Linux refuses a read lease on such a file. Where we may not ask for one, the answer is no."""
+    if sys.platform != "linux":
+        return False
+    try:
+        descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+        try:
+            # A writer who comes in this instant has us signalled, and SIGIO would end us.
+            fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)
+            fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        return error.errno == errno.EAGAIN
+    return False
 
 
 def _sync_folder(folder: Path) -> None:

@@ -5,6 +5,7 @@ rename, the kubelet's swap of `..data`, a bind mount and a network file system a
 """
 
 import asyncio
+import math
 import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -13,6 +14,7 @@ from typing import Generic, TypeVar
 from prometheus_client import Counter, Gauge
 
 from gatepass.errors import GatepassError
+from gatepass.files import is_open_for_writing
 from gatepass.logs import get_logger
 from gatepass.service import wait_for_event
 
@@ -21,6 +23,7 @@ T = TypeVar("T")
 _POLL_SECONDS = 0.1
 # A file being saved is empty or cut short for a moment, and an empty policy revokes everything.
 _SETTLE_SECONDS = 0.06
+_WRITER_SECONDS = 30.0
 # However many files there are, looking at them takes no more than this share of the time.
 _POLL_SHARE = 0.05
 
@@ -40,6 +43,7 @@ class Reloader(Generic[T]):
         self._files = files
         self._load = load
         self._requested = asyncio.Event()
+        self._open_since = math.inf
         self._seen = self._stamp()
         self.initial = load()
         for result in ("loaded", "rejected"):
@@ -60,6 +64,9 @@ class Reloader(Generic[T]):
             pause = max(_POLL_SECONDS, (time.monotonic() - started) / _POLL_SHARE)
             if requested or stamp != self._seen:
                 await asyncio.sleep(_SETTLE_SECONDS)
+                if await asyncio.to_thread(self._is_being_written):
+                    self.request()
+                    continue
                 await self._reload(stamp, apply)
 
     async def _reload(self, stamp: object, apply: Callable[[T], None]) -> None:
@@ -84,6 +91,17 @@ class Reloader(Generic[T]):
     def _count(self, result: str) -> None:
         _RELOADS.labels(self._source, result).inc()
         _VALID.labels(self._source).set(result == "loaded")
+
+    def _is_being_written(self) -> bool:
+        """A shell's `>` empties a file long before a slow program fills it."""
+        try:
+            # Only empty files count, because a network file system calls every file open.
+            empty = (path for path in self._files() if path.stat().st_size == 0)
+            is_open = any(map(is_open_for_writing, empty))
+        except (OSError, GatepassError):
+            is_open = False
+        self._open_since = min(self._open_since, time.monotonic()) if is_open else math.inf
+        return is_open and time.monotonic() - self._open_since < _WRITER_SECONDS
 
     def _stamp(self) -> object:
         try:

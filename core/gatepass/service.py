@@ -35,6 +35,26 @@ async def wait_for_event(event: asyncio.Event, timeout: float) -> bool:
     return event.is_set()
 
 
+async def unless_stopped(work: Coroutine[Any, Any, None], stop: asyncio.Event) -> bool:
+    """Do `work` in this task, cancelling it if `stop` is set. Returns False if it was."""
+
+    async def expire(deadline: asyncio.Timeout) -> None:
+        await stop.wait()
+        deadline.reschedule(0)
+
+    try:
+        async with asyncio.timeout(None) as deadline:
+            watcher = asyncio.create_task(expire(deadline))
+            try:
+                await work
+            finally:
+                watcher.cancel()
+    except TimeoutError:
+        if not stop.is_set():
+            raise
+    return not stop.is_set()
+
+
 @asynccontextmanager
 async def background(*jobs: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
     """Run `jobs` for as long as the block does. If one fails, the block ends with its error.

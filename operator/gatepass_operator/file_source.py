@@ -20,6 +20,7 @@ from gatepass_operator.plan.planner import DEFAULT_GATEWAY, Plan
 from gatepass_operator.plan.review import admin_secrets
 from gatepass_operator.plan.signers import GENERATED_KEYS, Secrets, wants_generated_key
 from gatepass_operator.plan.status import Status
+from gatepass_operator.reconciler import Outcome
 from gatepass_operator.state import StateFolder, write_json
 
 ADMIN_NAMESPACE = DEFAULT_NAMESPACE
@@ -39,7 +40,7 @@ class FileSource:
         self._manifests = self.reloader.initial
         self._gathered: tuple[Mapping[Ref, Resource], Secrets] | None = None
         self._notes: set[str] = set()
-        self._bundle: Bundle | None = None
+        self._revision = ""
         self._published: Plan | None = None
         self._faults: dict[Ref, Status] = {}
 
@@ -56,6 +57,8 @@ class FileSource:
                 if note not in self._notes:
                     log.info(note)
             self._notes = set(self._manifests.notes)
+            if not self._manifests.resources:
+                log.warning("the files hold no resources, so nothing is permitted")
             resources = with_gateway(self._manifests.resources, ADMIN_NAMESPACE)
             generated = self._state.generated_keys(
                 {
@@ -71,16 +74,26 @@ class FileSource:
     def is_live(self, enrolment: Enrolment) -> bool:
         return enrolment.holder == self.holder
 
-    async def publish(self, plan: Plan, changed: set[Ref]) -> None:
+    def last_bundles(self) -> Mapping[str, Bundle]:
+        try:
+            bundle = self._state.read_bundle()
+        except GatepassError:
+            return {}
+        resources = with_gateway(self._manifests.resources, ADMIN_NAMESPACE)
+        return {ref.name: bundle for ref in resources if ref.kind == Gateway.kind}
+
+    async def publish(self, outcome: Outcome) -> None:
+        plan = outcome.plan
         if self._published is None or plan.revocations != self._published.revocations:
             self._state.store_revocations(plan.revocations)
-        bundle = plan.default_bundle  # one machine runs one gateway
-        if self._bundle is None or bundle.revision != self._bundle.revision:
+        # One machine runs one gateway.
+        bundle = outcome.bundles.get(plan.default_gateway)
+        if bundle is not None and bundle.revision != self._revision:
             write_file(self._state.bundle, bundle.as_json)
-            self._bundle = bundle
+            self._revision = bundle.revision
             self.on_bundle()
-        if changed or self._published is None:
-            self._report(plan, changed)
+        if outcome.changed or self._published is None:
+            self._report(plan, outcome.changed)
         self._published = plan
 
     def _report(self, plan: Plan, changed: set[Ref]) -> None:

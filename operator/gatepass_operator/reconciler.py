@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Protocol
 
 from cryptography import x509
@@ -11,6 +12,7 @@ from prometheus_client import Counter
 from gatepass.audit.log import AuditLog
 from gatepass.errors import GatepassError
 from gatepass.logs import get_logger
+from gatepass.permissions.bundle import Bundle
 from gatepass.registry.database import Database, DatabaseUnavailableError, Pool
 from gatepass.registry.notices import Channel, Notices
 from gatepass.resources.base import Ref, Resource
@@ -18,6 +20,7 @@ from gatepass.service import background, wait_for_event
 from gatepass.times import utc_now
 from gatepass_operator.authority.enrolments import Enrolment
 from gatepass_operator.plan.events import events_between
+from gatepass_operator.plan.narrowing import narrowed
 from gatepass_operator.plan.planner import Plan, plan
 from gatepass_operator.plan.revocations import Mark
 from gatepass_operator.plan.signers import Secrets
@@ -28,6 +31,7 @@ from gatepass_operator.registry.writer import write_plan
 # Notices make repair prompt. Comparing everything now and then makes it certain.
 _FULL_COMPARISON_SECONDS = 30.0
 _RETRY_SECONDS = 0.5
+_PATIENCE_SECONDS = 2.0
 _READ_DEADLINE_SECONDS = 3.0
 _AUDIT_DEADLINE_SECONDS = 20.0
 _MAX_NOTICED_ROWS = 50_000
@@ -37,6 +41,15 @@ _PASSES = Counter("gatepass_reconciles", "Passes of the control plane.", ["resul
 log = get_logger()
 
 
+@dataclass(frozen=True)
+class Outcome:
+    plan: Plan
+    is_written: bool
+    """If not, `bundles` are not the plan's own: they carry only what it takes away."""
+    bundles: Mapping[str, Bundle]
+    changed: set[Ref]
+
+
 class Source(Protocol):
     """Where resources come from, and where bundles and statuses go."""
 
@@ -44,8 +57,11 @@ class Source(Protocol):
 
     def is_live(self, enrolment: Enrolment) -> bool: ...
 
-    async def publish(self, plan: Plan, changed: set[Ref]) -> None:
-        """Store the plan's revocations, hand over its bundles, and report `changed` statuses."""
+    def last_bundles(self) -> Mapping[str, Bundle]:
+        """What an earlier run published, by the name of the Gateway."""
+
+    async def publish(self, outcome: Outcome) -> None:
+        """Store the plan's revocations, hand over the bundles, and report the statuses."""
 
 
 class Reconciler:
@@ -68,7 +84,8 @@ class Reconciler:
         self._one_at_a_time = asyncio.Lock()
         self._enrolments_changed = True
         self._compare_all_at = 0.0
-        self._has_written = False
+        self._written: Plan | None = None
+        self._written_bundles = source.last_bundles()
         # What is still owed. Each is cleared only once its step has succeeded.
         self._noticed_rows: set[str] = set()
         self._unwritten: set[str] = set()
@@ -95,20 +112,25 @@ class Reconciler:
         async with self._one_at_a_time:
             self._enrolments_changed |= reread_enrolments
             try:
-                await self._read_registry()
-            except DatabaseUnavailableError:
-                # The bundle alone can revoke, so a deletion does not wait for Postgres. The first
-                # bundle must wait: it voids all earlier leases, and ours are not written yet.
-                if self._has_written:
-                    await self._replan()
-                    await self._publish()
+                async with background(self._revoke_meanwhile()):
+                    await self._read_registry()
+                await self._replan()
+                async with background(self._revoke_meanwhile()):
+                    await self._write_registry()
+            except GatepassError:
+                await self._replan()
+                await self._publish()
                 raise
+            await self._publish()
+
+    async def _revoke_meanwhile(self) -> None:
+        """The bundle alone can revoke, so a deletion does not wait long for a slow Postgres."""
+        await asyncio.sleep(_PATIENCE_SECONDS)
+        while True:
             await self._replan()
-            try:
-                await self._write_registry()
-            finally:
-                if self._has_written:
-                    await self._publish()
+            await self._publish()
+            self.wake()
+            await asyncio.sleep(_RETRY_SECONDS)
 
     async def _reconcile_forever(self) -> None:
         last_error = None
@@ -175,26 +197,39 @@ class Reconciler:
             self._unwritten.update(previous.signers, self.plan.signers)
 
     async def _write_registry(self) -> None:
-        await self._audit.durable(_AUDIT_DEADLINE_SECONDS)
+        # The plan may move on while we wait, so this takes what is owed now.
+        planned, spent, marks = (
+            self.plan,
+            self._sightings.spent_by(self.plan),
+            set(self._spent_marks),
+        )
+        unwritten, self._unwritten = self._unwritten, set()
         noticed, self._noticed_rows = self._noticed_rows, set()
-        scope = None if time.monotonic() >= self._compare_all_at else noticed | self._unwritten
+        scope = None if time.monotonic() >= self._compare_all_at else noticed | unwritten
         if scope is None:
             self._compare_all_at = time.monotonic() + _FULL_COMPARISON_SECONDS
         try:
+            await self._audit.durable(_AUDIT_DEADLINE_SECONDS)
             async with self._pool.connection() as connection:
-                written = await write_plan(
-                    connection, self.plan, scope, self._sightings.spent_by(self.plan)
-                )
-        except DatabaseUnavailableError:
+                written = await write_plan(connection, planned, scope, spent)
+        except GatepassError:
+            self._unwritten |= unwritten
             self._compare_all_at = 0.0
             raise
-        if self._has_written and (drift := sorted(written - self._unwritten)):
+        if self._written is not None and (drift := sorted(written - unwritten)):
             log.warning("repaired the registry", rows=len(drift))
             self._audit.append("registry.repaired", {"count": len(drift), "first": drift[:20]})
-        self._has_written = True
-        self._unwritten.clear()
-        self._spent_marks.clear()
+        self._written, self._written_bundles = planned, planned.bundles
+        self._spent_marks -= marks
+        for row in spent:
+            del self._sightings.revoked[row]
 
     async def _publish(self) -> None:
-        await self._source.publish(self.plan, set(self._unpublished))
-        self._unpublished.clear()
+        bundles = {
+            name: narrowed(self._written_bundles[name], bundle)
+            for name, bundle in self.plan.bundles.items()
+            if name in self._written_bundles
+        }
+        changed = set(self._unpublished)
+        await self._source.publish(Outcome(self.plan, self._written is self.plan, bundles, changed))
+        self._unpublished -= changed

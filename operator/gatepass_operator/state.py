@@ -12,6 +12,7 @@ from typing import Any, BinaryIO
 from gatepass import keys
 from gatepass.errors import GatepassError, InvalidValueError
 from gatepass.files import PUBLIC, read_file, write_file
+from gatepass.permissions.bundle import MAX_BUNDLE_BYTES, Bundle
 from gatepass.pki.ca import CertificateAuthority
 from gatepass.pki.certificates import certificate_pem
 from gatepass.resources.base import Ref
@@ -39,17 +40,30 @@ class StateFolder:
         self.faults = path / "faults.json"
         self.endpoints = path / "endpoints.json"
 
-    def owns(self, file: Path) -> bool:
-        """Whether `file` is one of ours, which matters if the folder lies among the policy."""
-        names = (
+    @property
+    def _contents(self) -> list[Path]:
+        kept = (
             self._marker,
+            self._ca,
+            self._signing_keys,
             self._revocations,
             self.anchor,
+            self.postgres,
+        )
+        return [
+            *kept,
+            self.ca_certificate,
+            self.gateway_credential,
             self.bundle,
             self.faults,
             self.endpoints,
+        ]
+
+    def owns(self, file: Path) -> bool:
+        """Whether `file` is one of ours, which matters if the folder lies among the policy."""
+        return any(
+            file.name == ours.name and file.resolve() == ours.resolve() for ours in self._contents
         )
-        return any(file.name == name.name and file.resolve() == name.resolve() for name in names)
 
     def create(self) -> None:
         try:
@@ -61,15 +75,16 @@ class StateFolder:
             raise GatepassError(f"cannot create {self.path}: {error.strerror}") from None
 
     @contextmanager
-    def running(self) -> Iterator[None]:
+    def running(self) -> Iterator[CertificateAuthority]:
         """Claim the folder until the block, or the process, ends."""
         with self._open_lock() as lock:
             # `is_running` holds the lock for an instant, so one refusal proves nothing.
             if not any(_try_lock(lock, fcntl.LOCK_EX, pause) for pause in (0, 0.05, 0.2)):
                 raise GatepassError(f"another `gatepass up` is using {self.path}")
+            ca = self._initialize()
             self.endpoints.unlink(missing_ok=True)
             try:
-                yield
+                yield ca
             finally:
                 self.endpoints.unlink(missing_ok=True)
 
@@ -94,16 +109,26 @@ class StateFolder:
             )
         return settings
 
-    def initialize(self, settings: dict[str, Any]) -> CertificateAuthority:
+    def _initialize(self) -> CertificateAuthority:
         """Make the CA on the first run. A lost one is never replaced unasked: the log needs it."""
-        if self._marker.exists():
-            self.settings()
-        elif not self._ca.exists():
+        if not self._marker.exists():
+            if taken := [path.name for path in self._contents if path.exists()]:
+                raise GatepassError(
+                    f"{self.path} is not a state folder, and holds {', '.join(taken)}, which "
+                    "`up` would overwrite; give --state a new folder"
+                )
+            self.store_settings()
+        if "database_url" not in self.settings() and not self._ca.exists():
             write_file(self._ca, CertificateAuthority.generate(utc_now()).to_pem())
         ca = self.certificate_authority()
         write_file(self.ca_certificate, certificate_pem(ca.certificate), mode=PUBLIC)
-        write_json(self._marker, {"format": FORMAT, **settings})
         return ca
+
+    def store_settings(self, **settings: object) -> None:
+        write_json(self._marker, {"format": FORMAT, **settings})
+
+    def read_bundle(self) -> Bundle:
+        return Bundle.from_json(read_file(self.bundle, limit=MAX_BUNDLE_BYTES))
 
     def certificate_authority(self) -> CertificateAuthority:
         try:
@@ -115,7 +140,7 @@ class StateFolder:
         """One key for each of `names`. A key lasts as long as its SigningKey, and no longer."""
         self._signing_keys.mkdir(mode=0o700, exist_ok=True)
         for file in self._signing_keys.iterdir():
-            if file.name not in names:
+            if file.name not in names and file.is_file():
                 file.unlink()
         for name in names:
             if not (self._signing_keys / name).exists():

@@ -21,7 +21,8 @@ from tests.support.programs import GATEPASS
 def state(books, tmp_path):
     folder = StateFolder(tmp_path / "state")
     folder.create()
-    books.ca = folder.initialize({"database_url": books.url})
+    with folder.running() as books.ca:
+        folder.store_settings(database_url=books.url)
     books.authorities = [books.ca.certificate]
     return folder
 

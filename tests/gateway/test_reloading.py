@@ -5,6 +5,8 @@ import ssl
 
 import pytest
 
+from gatepass.reloading import Reloader
+from gatepass.service import background
 from tests.support.policy import Agent, permission, signing_key
 from tests.support.roles import until_outcome
 from tests.support.waiting import eventually
@@ -121,3 +123,18 @@ async def test_a_broken_edit_keeps_the_last_good_policy(roles, database_url, ups
     assert await tunnel.echoes()
     roles.write_policy(key)
     await until_outcome(caller, upstream.address, "forbidden")
+
+
+async def test_a_file_is_not_taken_for_empty_while_its_writer_is_at_work(tmp_path):
+    file, loaded, looks = tmp_path / "policy.yaml", [], []
+    file.write_text("first")
+    reloader = Reloader("policy", lambda: looks.append(1) or [file], file.read_text)
+    async with background(reloader.run(loaded.append)):
+        with file.open("w") as slow:
+            looks.clear()
+            await eventually(lambda: len(looks) > 8)
+            slow.write("second")
+        await eventually(lambda: loaded)
+        file.write_text("")
+        await eventually(lambda: len(loaded) == 2)
+    assert loaded == ["second", ""]

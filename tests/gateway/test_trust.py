@@ -1,6 +1,7 @@
 """Write access to Postgres grants nothing, and restores nothing. It can take access away."""
 
 import json
+import shutil
 from datetime import timedelta
 
 import pytest
@@ -45,6 +46,16 @@ async def put_copies_back(sql):
     await sql.execute(f"TRUNCATE gatepass_revocations, {', '.join(TABLES)}; {inserts}")
 
 
+async def another_pass(up, sql):
+    passes = await up.metric("gatepass_reconciles_total")
+    await sql.execute("SELECT pg_notify('gatepass_rows', '*')")
+
+    async def has_passed():
+        return await up.metric("gatepass_reconciles_total") > passes
+
+    await eventually(has_passed)
+
+
 def faults(roles):
     return {
         each["resource"]: each["reason"]
@@ -72,7 +83,9 @@ async def test_an_owner_who_swaps_a_pinned_key_for_their_own_gets_403(
     registry = Registry(sql, roles.folder)
     await registry.add_key("platform")
     await registry.delegate(upstream.address, "platform")
-    name = derive_permission_id("default", "grant", upstream.address, INTRUDER.subject.key)
+    name = derive_permission_id(
+        "default", "grant", upstream.address, INTRUDER.subject.key, lease=True
+    )
     await registry.permit(
         INTRUDER.subject, upstream.address, "platform", timedelta(), timedelta(minutes=5), name
     )
@@ -229,13 +242,8 @@ async def test_a_pass_that_changes_nothing_writes_nothing(up, sql):
     async def versions():
         return [await sql.fetch(f"SELECT xmin::text FROM {table}") for table in TABLES]
 
-    before, passes = await versions(), await up.metric("gatepass_reconciles_total")
-    await sql.execute("SELECT pg_notify('gatepass_rows', '*')")
-
-    async def has_passed():
-        return await up.metric("gatepass_reconciles_total") > passes
-
-    await eventually(has_passed)
+    before = await versions()
+    await another_pass(up, sql)
     assert await versions() == before
 
 
@@ -275,3 +283,82 @@ async def test_postgres_holds_no_private_key(up, roles, sql):
             not in dump
         )
     assert "PRIVATE KEY" not in dump + up.log + (roles.state / "bundle.json").read_text()
+
+
+async def test_signing_again_or_extending_a_delegation_interrupts_nothing(
+    roles, sql, database_url, upstream, other_upstream
+):
+    signer, now = Agent(), utc_now()
+
+    def write_policy(minutes):
+        end = format_time(now + timedelta(minutes=minutes))
+        offline = permission(AGENT, upstream.address, notBefore=format_time(now), notAfter=end)
+        roles.write_policy(
+            signing_key(upstream.address, publicKey=signer.public_pem),
+            signed_offline(offline, signer.key),
+            signing_key({"destination": other_upstream.address, "notAfter": end}, name="online"),
+            permission(AGENT, other_upstream.address, name="leased", key="online"),
+        )
+
+    write_policy(5)
+    await roles.up("--database-url", database_url)
+    late = roles.folder / "late"  # a replica that gets its bundle long after the rows
+    shutil.copytree(roles.state, late)
+    replica = await roles.replica(database_url, late)
+    caller = await roles.call(replica, AGENT)
+    tunnels = [await caller.connect(each.address) for each in (upstream, other_upstream)]
+    write_policy(500)
+    extended = "SELECT count(*) = 2 FROM permission_registry WHERE not_after > now() + '10 min'"
+    await eventually(lambda: sql.fetchval(extended))
+    await eventually(
+        lambda: (late / "bundle.json").read_text() != (roles.state / "bundle.json").read_text()
+    )
+    for each in (upstream, other_upstream):
+        assert await caller.outcome(each.address) == 200
+    shutil.copy(roles.state / "bundle.json", late)
+    await eventually(lambda: replica.events("reloaded the bundle"))
+    for each, tunnel in zip((upstream, other_upstream), tunnels, strict=True):
+        assert await caller.outcome(each.address) == 200
+        assert await tunnel.echoes()
+
+
+@pytest.mark.parametrize("table", ["permission_registry", "gatepass_audit_records"])
+async def test_an_owners_lock_delays_grants_but_no_revocation(
+    up, roles, sql, upstream, other_upstream, table
+):
+    tunnel = await (await roles.call(up, AGENT)).connect(upstream.address)
+
+    def is_pinned():
+        return "new.example.com" in (roles.state / "bundle.json").read_text()
+
+    async with sql.transaction():
+        await sql.execute(f"LOCK {table} IN SHARE MODE")
+        roles.write_policy(signing_key(upstream.address, other_upstream.address, "new.example.com"))
+        assert await tunnel.is_cut()
+        assert not is_pinned()
+    await eventually(is_pinned)
+
+
+async def test_a_start_that_cannot_write_still_narrows_the_bundle(
+    up, roles, sql, database_url, upstream
+):
+    caller = await roles.call(await lone_gateway(roles, up, database_url), AGENT)
+    assert await caller.outcome(upstream.address) == 200
+    await sql.execute("REVOKE DELETE ON permission_registry FROM gatepass_control")
+    roles.write_policy(signing_key("other.example.com"))
+    failed = roles.start(
+        "up", "-f", roles.policy, "--state", roles.state, "--database-url", database_url
+    )
+    assert await failed.ended() == 1
+    await until_outcome(caller, upstream.address, "delegation_not_pinned")
+
+
+async def test_a_key_that_cannot_be_deleted_yet_causes_no_more_writes(up, roles, sql, policy):
+    await sql.execute("UPDATE permission_registry SET revoked_at = now()")
+    roles.write_policy(policy[1])
+    await eventually(lambda: sql.fetchval("SELECT count(*) = 0 FROM principal_key_permissions"))
+    notices = []
+    await sql.add_listener("gatepass_keys", lambda *notice: notices.append(notice))
+    await another_pass(up, sql)
+    await sql.execute("SELECT")
+    assert notices == []

@@ -63,10 +63,10 @@ class World:
             for row in self.rows
         ]
 
-    def outcome(self, agent, destination, registry=None):
+    def outcome(self, agent, destination, registry=None, bundle=None):
         evidence = Evidence(tuple(self.registry() if registry is None else registry))
         question = Question(agent.subject, parse_destination(destination))
-        verdict = decide(question, evidence, self.plan.default_bundle, self.now)
+        verdict = decide(question, evidence, bundle or self.plan.default_bundle, self.now)
         return "allow" if isinstance(verdict, Allow) else verdict.reason
 
     def reason(self, name="grant", kind="Permission", namespace="default"):

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from gatepass import keys
 from gatepass.resources.base import Ref
 from gatepass_operator.plan.events import events_between
+from gatepass_operator.plan.narrowing import narrowed
 from gatepass_operator.plan.revocations import Mark
 from tests.support.policy import Agent, permission, secret, signed_offline, signing_key
 
@@ -160,6 +161,18 @@ class TestOffline:
         world.apply(key, signed_offline(self.grant, self.signer.key))
         assert (world.reason(), world.rows) == ("NotDelegated", [])
 
+    def test_a_signature_from_git_does_not_pass_for_a_lease(self, world):
+        key = (
+            signing_key(API, secretRef={"name": "s"}),
+            secret("s", key=self.signer.key_pem.decode()),
+        )
+        world.apply(*key, signed_offline(self.grant, self.signer.key))
+        kept = world.registry()
+        assert world.outcome(AGENT, API) == "allow"
+        world.restart()
+        world.apply(*key)
+        assert world.outcome(AGENT, API, kept) == "permission_withdrawn"
+
     def test_a_long_row_does_not_pass_for_a_lease_of_the_same_key(self, world):
         key = signing_key(API, secretRef={"name": "s"})
         world.apply(key, secret("s", key=self.signer.key_pem.decode()), permission(AGENT, API))
@@ -205,3 +218,45 @@ def test_no_row_ever_written_grants_more_than_todays_policy(new_world, steps):
                 if later <= 12:
                     assert is_allowed == (is_due and destination in granted)
         world.now = planned_at
+
+
+def test_a_clock_that_steps_back_voids_no_new_lease(world):
+    world.apply(KEY)
+    world.now -= timedelta(seconds=1)
+    world.apply(KEY, permission(AGENT, API))
+    assert world.outcome(AGENT, API) == "allow"
+
+
+DELEGATIONS = st.lists(
+    st.fixed_dictionaries(
+        {"destination": st.sampled_from([API, "*.example.com:443", "*.com:443"])},
+        optional={"inspect": st.just("required"), "notAfter": st.just(at(5))},
+    ),
+    min_size=1,
+    unique_by=lambda each: each["destination"],
+)
+
+
+@given(DELEGATIONS, st.sampled_from([API, "*.example.com:443", "*.com:443"]))
+def test_revoking_a_delegation_never_allows_more(new_world, delegations, revoked):
+    world = new_world()
+    world.apply(signing_key(*delegations), permission(AGENT, API))
+    before = world.outcome(AGENT, API)
+    world.wait(marks=[Mark(Ref("SigningKey", "", "platform"), revoked)])
+    assert (world.outcome(AGENT, API) == "allow") <= (before == "allow")
+
+
+@given(DELEGATIONS, DELEGATIONS, st.booleans(), st.sampled_from([0, 6]))
+def test_an_unwritten_plan_allows_only_what_both_do(new_world, first, second, is_kept, later):
+    world = new_world()
+    old = world.apply(signing_key(*first), permission(AGENT, API)).default_bundle
+    registry = world.registry()
+    new = world.apply(signing_key(*second), *[permission(AGENT, API)] * is_kept).default_bundle
+    world.now += timedelta(minutes=later)
+    by_old, by_new, by_both = (
+        world.outcome(AGENT, API, registry, bundle) == "allow"
+        for bundle in (old, new, narrowed(old, new))
+    )
+    assert by_both <= (by_old and by_new)
+    if first == second and is_kept:
+        assert by_both == by_old

@@ -4,6 +4,7 @@ import json
 import asyncpg
 import pytest
 
+from gatepass.errors import GatepassError
 from gatepass.registry.database import Database, DatabaseRole
 from gatepass.registry.schema import SchemaError, check_schema, migrate, migrations
 from tests.support.policy import Agent
@@ -88,3 +89,8 @@ async def test_each_role_has_only_its_own_rights(database_url, role, rights):
                 continue
             held.add(name)
     assert held == rights
+
+
+async def test_a_port_out_of_range_is_not_wrapped_round():
+    with pytest.raises(GatepassError, match="malformed"):
+        await Database(f"postgresql://u@127.0.0.1:{65536 + 1}/x").connect()

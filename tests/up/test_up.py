@@ -197,3 +197,38 @@ async def test_a_lost_ca_is_an_error_and_not_replaced(up, roles):
     (roles.state / "ca.key").unlink()
     result = await up("--", "true")
     assert (result.returncode, "ca.key" in result.stderr) == (1, True)
+
+
+async def test_someone_elses_folder_is_not_overwritten(up, roles):
+    roles.state.mkdir()
+    (roles.state / "gateway.key").write_text("mine")
+    result = await up("--", "true")
+    assert (result.returncode, "give --state a new folder" in result.stderr) == (1, True)
+    assert (roles.state / "gateway.key").read_text() == "mine"
+
+
+async def test_a_database_that_fails_is_not_remembered(up, roles):
+    await up("--", "true")
+    assert (await up("--database-url", "postgresql://127.0.0.1:1/x", "--", "true")).returncode == 1
+    assert (await roles.admin("audit", "verify")).returncode == 0
+
+
+async def test_a_missing_database_is_reported_and_not_created(up, roles):
+    await up("--", "true")
+    (roles.state / "state.json").write_text('{"format": 1, "database_url": null}')
+    result = await roles.admin("audit", "verify")
+    assert (result.returncode, "there is no database" in result.stderr) == (1, True)
+    assert not (roles.state / "postgres").exists()
+
+
+async def test_a_signal_ends_a_start_that_is_stuck(roles, sql, database_url):
+    roles.write_policy(signing_key("a.example.com"))
+    async with sql.transaction():
+        await sql.execute("LOCK gatepass_schema_version")
+        arguments = "-f", roles.policy, "--state", roles.state, "--database-url", database_url
+        stuck = roles.start("up", *arguments, "--", "touch", roles.folder / "ran")
+        waiting = """SELECT count(*) FROM pg_locks JOIN pg_database d ON d.oid = database
+                     WHERE NOT granted AND datname = current_database()"""
+        await eventually(lambda: sql.fetchval(waiting))
+        assert await stuck.stop() == 130
+    assert not (roles.folder / "ran").exists()

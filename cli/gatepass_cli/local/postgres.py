@@ -59,6 +59,10 @@ class EmbeddedPostgres:
         self._program: _Program | None = None
         self._held = ExitStack()
 
+    @property
+    def exists(self) -> bool:
+        return self._data.exists()
+
     async def start(self) -> str:
         """Start the server, creating it if need be, and return the URL of its owner."""
         if self._program is not None:
@@ -83,7 +87,7 @@ class EmbeddedPostgres:
         self._lock = await self._take_lock()
         self._user = _choose_user(self._data)
         self._programs = self._usable_programs(installed)
-        if not self._data.exists():
+        if not self.exists:
             await self._create()
         password = read_file(self._folder / "password").decode().strip()
         self._hand_over(self._data)

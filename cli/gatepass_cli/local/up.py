@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import signal
 from collections.abc import Sequence
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass, field
@@ -20,7 +21,7 @@ from gatepass.pki.ca import LEAF_LIFETIME, CertificateAuthority
 from gatepass.pki.certificates import Role, certificate_pem
 from gatepass.registry.database import Database, DatabaseRole, Pool
 from gatepass.registry.schema import migrate
-from gatepass.service import background, on_hangup, stop_event
+from gatepass.service import background, on_hangup, stop_event, unless_stopped
 from gatepass.times import utc_now
 from gatepass.tunnel.client import TunnelClient
 from gatepass_cli.local.command import run_command
@@ -67,10 +68,10 @@ async def up(options: UpOptions) -> int:
     on_hangup(source.reloader.request)
     state.create()
     async with AsyncExitStack() as stack:
-        stack.enter_context(state.running())
-        ca = state.initialize({"database_url": options.database_url})
+        ca = stack.enter_context(state.running())
         machine = _Machine(options, state, source, ca, stack)
-        await machine.start()
+        if not await unless_stopped(machine.start(), stop):
+            return 128 + signal.SIGINT if options.command else 0
         if not options.command:
             await stop.wait()
             await machine.drain(_DRAIN_SECONDS)
@@ -98,6 +99,7 @@ class _Machine:
     async def start(self) -> None:
         url = self.options.database_url or await self._start_postgres()
         await migrate(Database(url))
+        self._remember_database()
         await self._start_control_plane(Database(url, DatabaseRole.CONTROL))
         await self._start_gateway(url)
         await self._witness.observe()
@@ -122,6 +124,13 @@ class _Machine:
             group.create_task(self._gateway.drain(timeout))
             if self._sidecar is not None:
                 group.create_task(self._sidecar.close(timeout))
+
+    def _remember_database(self) -> None:
+        """For the administrative commands, and only once it is known to work."""
+        url = self.options.database_url
+        if self.state.settings().get("database_url", url) != url:
+            log.warning("this is not the last run's database, whose log `audit verify` expects")
+        self.state.store_settings(database_url=url)
 
     async def _start_postgres(self) -> str:
         postgres = EmbeddedPostgres(self.state.postgres)
@@ -192,6 +201,10 @@ class _Machine:
             await self._reconciler.reconcile(reread_enrolments=True)
             return certificate
 
+        if all(
+            each.terms.identity != identity for each in self._reconciler.plan.permissions.values()
+        ):
+            log.warning("no Permission names this ServiceAccount", identity=identity)
         key = EnrolledKey(enrol, certificate_pem(self.ca.certificate))
         await key.enrol()
         await self.stack.enter_async_context(background(key.renew_forever()))

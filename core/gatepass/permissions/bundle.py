@@ -52,7 +52,6 @@ class _Timed(_Part):
 class PinnedDelegation(_Timed):
     destination: _Pattern
     networks: tuple[IPv4Network | IPv6Network, ...] = ()
-    inspect: bool = False
 
 
 class PinnedSigner(_Timed):
@@ -60,6 +59,9 @@ class PinnedSigner(_Timed):
     signs_leases: bool
     """False for a key that is kept offline: only the rows listed in the bundle count."""
     delegations: tuple[PinnedDelegation, ...]
+    inspected: tuple[_Pattern, ...]
+    """What gets no raw tunnel under any of the delegations. It stands apart from them, so that
+    revoking one of them cannot lift it."""
 
 
 class RevokedLeases(_Part):

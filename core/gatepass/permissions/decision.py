@@ -14,7 +14,7 @@ from gatepass.errors import InvalidValueError
 from gatepass.permissions.addresses import Address, admits
 from gatepass.permissions.bundle import Bundle, PinnedDelegation
 from gatepass.permissions.reasons import Reason
-from gatepass.permissions.rows import DelegationRow, KeyRow, PermissionRow, Subject, owner_of
+from gatepass.permissions.rows import DelegationRow, KeyRow, PermissionRow, Subject, is_lease_id
 
 # A lease is never signed ahead of time, so one that seems early shows only that clocks differ.
 LEASE_CLOCK_SKEW = timedelta(seconds=60)
@@ -147,8 +147,7 @@ def _bundle_agrees(case: _Case) -> Reason | None:
         return Reason.DELEGATION_NOT_PINNED
     if row.digest not in bundle.offline_digests and not _is_current_lease(row, bundle):
         return Reason.PERMISSION_WITHDRAWN
-    # A broader delegation of the same key must not reopen what a narrower one closes.
-    if any(each.inspect and each.destination.covers(case.asked) for each in signer.delegations):
+    if any(each.covers(case.asked) for each in signer.inspected):
         return Reason.INSPECTION_REQUIRED
     return None
 
@@ -167,7 +166,7 @@ def _is_current_lease(row: PermissionRow, bundle: Bundle) -> bool:
     return (
         signer is not None
         and signer.signs_leases
-        and owner_of(row.permission_id) is not None
+        and is_lease_id(row.permission_id)
         and row.not_after - row.not_before <= bundle.max_lease
         and row.not_before >= bundle.leases_since
         and (revoked is None or row.not_before > revoked.issued_through)
@@ -176,7 +175,9 @@ def _is_current_lease(row: PermissionRow, bundle: Bundle) -> bool:
 
 def _pinned_delegations(case: _Case, bundle: Bundle) -> Iterator[PinnedDelegation]:
     for delegation in bundle.signers[case.row.key_id].delegations:
-        if delegation.destination.covers(case.named) and delegation.interval.contains(case.row):
+        if delegation.destination.covers(case.named) and delegation.interval.is_active(
+            max(case.now, case.row.not_before)
+        ):
             yield delegation
 
 
@@ -186,7 +187,10 @@ def _grants(case: _Case) -> list[Grant]:
     if case.bundle is None:
         return [Grant(case.row, PinnedDelegation(destination=case.named), until)]
     until = min(until, case.bundle.signers[case.row.key_id].not_after)
-    return [Grant(case.row, each, until) for each in _pinned_delegations(case, case.bundle)]
+    return [
+        Grant(case.row, each, min(until, each.not_after))
+        for each in _pinned_delegations(case, case.bundle)
+    ]
 
 
 def _covering(stored: str, wanted: Destination, *, wildcards: bool) -> Destination | None:

@@ -11,6 +11,7 @@ from gatepass.errors import InvalidValueError
 from gatepass.times import format_time
 
 _ID_PREFIX = "gatepass"
+_LEASE_MARK = "lease-"
 
 
 class Subject(NamedTuple):
@@ -86,10 +87,20 @@ class PermissionRow(Interval):
             return False
 
 
-def derive_permission_id(namespace: str, name: str, destination: str, subject_key: bytes) -> str:
-    """The id of a Permission's row. Offline signatures in Git cover it, so it can never change."""
+def derive_permission_id(
+    namespace: str, name: str, destination: str, subject_key: bytes, *, lease: bool = False
+) -> str:
+    """The id of a Permission's row. Offline signatures in Git cover it, so it can never change.
+
+    A lease's id has a form of its own, so that no signature from Git can pass for a lease.
+    """
     digest = hashlib.sha256(destination.encode() + b"\0" + subject_key).hexdigest()
-    return f"{_ID_PREFIX}/{namespace}/{name}/{digest[:32]}"
+    return f"{_ID_PREFIX}/{namespace}/{name}/{_LEASE_MARK if lease else ''}{digest[:32]}"
+
+
+def is_lease_id(permission_id: str) -> bool:
+    last_part = permission_id.rpartition("/")[2]
+    return owner_of(permission_id) is not None and last_part.startswith(_LEASE_MARK)
 
 
 def owner_of(permission_id: str) -> tuple[str, str] | None:

@@ -1,6 +1,7 @@
 """Connections to Postgres, each with a deadline and no more rights than its role needs."""
 
 import asyncio
+import re
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
@@ -24,6 +25,7 @@ DATABASE_ERRORS = (
     OSError,
 )
 """All that a query can raise when the server is down, slow or refuses. Timeouts are OSErrors."""
+_PORT = re.compile(r"(?::|port=)([0-9]{5,20})(?=[/,?&]|$)")
 
 
 class DatabaseRole(StrEnum):
@@ -55,6 +57,9 @@ class Database:
         if self.role is not None:
             settings["role"] = self.role.value
         try:
+            # The event loop would wrap such a port round, and send the password elsewhere.
+            if any(int(port) > 65535 for port in _PORT.findall(self.url.rpartition("@")[2])):
+                raise ValueError
             return await asyncpg.connect(
                 self.url,
                 timeout=self.connect_timeout,

@@ -130,12 +130,22 @@ class Permission(Resource):
         return Subject(subject.identity, subject.public_key)
 
     def row(
-        self, destination: Destination, subject: Subject, not_before: datetime, not_after: datetime
+        self,
+        destination: Destination,
+        subject: Subject,
+        not_before: datetime,
+        not_after: datetime,
+        *,
+        lease: bool = False,
     ) -> PermissionRow:
         """An unsigned row of this Permission."""
         return PermissionRow(
             permission_id=derive_permission_id(
-                self.metadata.namespace, self.metadata.name, str(destination), subject.key
+                self.metadata.namespace,
+                self.metadata.name,
+                str(destination),
+                subject.key,
+                lease=lease,
             ),
             key_id=self.spec.signing_key_ref,
             subject=subject,

@@ -15,7 +15,7 @@ from typing import Protocol, Self
 from gatepass.logs import get_logger
 from gatepass.permissions.bundle import Bundle, GatewaySettings
 from gatepass.permissions.decision import Allow, Deny, Evidence, Question, Verdict, decide
-from gatepass.permissions.reasons import Reason
+from gatepass.permissions.reasons import Check, Reason
 from gatepass.registry.database import Database, DatabaseRole, DatabaseUnavailableError, Pool
 from gatepass.registry.lookup import read_evidence
 from gatepass.registry.notices import Channel, Notices
@@ -171,10 +171,13 @@ class Authorizer:
         for case, evidence in zip(cases, found, strict=True):
             if started < case.read_at:
                 continue  # a later read overtook this one
-            case.read_at = started
             if evidence != case.evidence or not self._still_stands(case, now):
+                verdict = decide(case.question, evidence, self.bundle, now)
+                if self._still_stands(case, now) and _awaits_bundle(case.verdict, verdict):
+                    continue  # what we hold goes on ageing, so `maxStaleness` bounds the wait
                 case.evidence = evidence
-                self._announce(case, decide(case.question, evidence, self.bundle, now))
+                self._announce(case, verdict)
+            case.read_at = started
 
     async def _reread(self, cases: Sequence[Case]) -> None:
         for start in range(0, len(cases), _QUESTIONS_PER_QUERY):
@@ -258,3 +261,13 @@ class Authorizer:
         self._cases_by_identity[identity].remove(case)
         if not self._cases_by_identity[identity]:
             del self._cases_by_identity[identity]
+
+
+def _awaits_bundle(old: Verdict, new: Verdict) -> bool:
+    """Whether a row that grants has been replaced by one whose bundle may still be on its way."""
+    return (
+        isinstance(old, Allow)
+        and isinstance(new, Deny)
+        and new.reason.check is Check.BUNDLE
+        and any(grant.row.permission_id == new.permission_id for grant in old.grants)
+    )

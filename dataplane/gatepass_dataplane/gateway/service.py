@@ -20,7 +20,7 @@ from gatepass.pki.ca import Credential
 from gatepass.pki.certificates import DEFAULT_IDENTITY_OID, Role, role_of
 from gatepass.registry.schema import check_schema
 from gatepass.reloading import Reloader
-from gatepass.service import background, on_hangup, stop_event
+from gatepass.service import background, on_hangup, stop_event, unless_stopped
 from gatepass.tunnel.server import TunnelServer
 from gatepass.tunnel.tls import ServerContext, server_context
 from gatepass_dataplane.gateway.authorizer import Authorizer, RegistryAccess
@@ -148,6 +148,8 @@ class Gateway:
     def _load_tls(self) -> ServerContext:
         config = self._config
         try:
+            if config.bundle is not None:
+                self._load_credential()
             return server_context(read_file(config.certificate), read_file(config.key))
         except InvalidValueError as error:
             raise GatepassError(f"{config.certificate} and {config.key}: {error}") from None
@@ -175,10 +177,7 @@ async def serve(config: GatewayConfig) -> None:
         stop.clear()
         log.info("draining")
         timeout = gateway.settings.drain_timeout.total_seconds()
-        waits = asyncio.create_task(gateway.drain(timeout)), asyncio.create_task(stop.wait())
-        await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
-        for task in waits:
-            task.cancel()
+        await unless_stopped(gateway.drain(timeout), stop)
 
 
 def _load_bundle(path: Path) -> Bundle:

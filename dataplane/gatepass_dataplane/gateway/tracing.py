@@ -10,13 +10,18 @@ from opentelemetry.sdk.trace import TracerProvider
 from opentelemetry.sdk.trace.export import BatchSpanProcessor
 from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 
+from gatepass.errors import GatepassError
+
 _EXPORT_DEADLINE_SECONDS = 3
 _EXPORT_EVERY_MILLISECONDS = 500
 
 
 class Tracer:
     def __init__(self, endpoint: str, service_name: str) -> None:
-        exporter = OTLPSpanExporter(endpoint=endpoint, timeout=_EXPORT_DEADLINE_SECONDS)
+        try:
+            exporter = OTLPSpanExporter(endpoint=endpoint, timeout=_EXPORT_DEADLINE_SECONDS)
+        except ValueError:
+            raise GatepassError("the OTLP endpoint is not a URL such as http://host:4317") from None
         resource = Resource.create({"service.name": service_name})
         self._provider = TracerProvider(resource=resource, shutdown_on_exit=False)
         self._provider.add_span_processor(

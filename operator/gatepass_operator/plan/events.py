@@ -14,6 +14,11 @@ def events_between(previous: Plan, current: Plan) -> Iterator[Event]:
     yield from _key_events(previous, current)
     for mark in current.revocations.keys() - previous.revocations.keys():
         yield "registry.revoked", {"resource": str(mark.owner), "destination": mark.destination}
+    for mark in previous.revocations.keys() - current.revocations.keys():
+        yield (
+            "registry.revocation_ended",
+            {"resource": str(mark.owner), "destination": mark.destination},
+        )
     renewed: list[PermissionRow] = []
     for ref in sorted(current.replanned):
         old, new = previous.rows_of(ref), current.rows_of(ref)
@@ -48,7 +53,12 @@ def _key_events(previous: Plan, current: Plan) -> Iterator[Event]:
             "key_fingerprint": keys.fingerprint(new.public_key),
             "namespaces": list(new.spec.namespaces),
             "subjects": list(new.spec.subjects),
-            "delegations": [str(each.destination) for each in new.delegations],
+            "delegations": [
+                each.model_dump(mode="json", exclude_defaults=True) for each in new.delegations
+            ],
+            **new.spec.model_dump(
+                mode="json", include={"not_before", "not_after"}, exclude_none=True
+            ),
         }
         yield "key.pinned", details
 

@@ -1,7 +1,7 @@
 """The rows of one Permission: leases that we sign and renew, or rows that were signed offline."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 
 from gatepass.destinations import Destination
@@ -59,6 +59,7 @@ class Lessor:
     """Signs leases at one instant."""
 
     settings: Settings
+    leases_since: datetime
     revoked_leases: Mapping[str, RevokedLeases]
     now: datetime
 
@@ -79,15 +80,12 @@ class Lessor:
                 continue
             window, fault = self._window(permission, signer, destination)
             faults.append(fault)
-            if signer.private_key is None:
-                rows += [offline] if offline else []
-            else:
-                rows += self._leases(terms, signer, destination, window, held)
+            rows += [offline] if offline else self._leases(terms, signer, destination, window, held)
         return PermissionPlan(
             terms,
-            status_of(list(filter(None, faults)), f"signed for {len(terms.subjects)} key(s)"),
+            status_of(list(filter(None, faults)), "it is signed"),
             {row.permission_id: row for row in rows},
-            are_leases=signer.private_key is not None,
+            are_leases=not permission.spec.signatures,
             next_change=self._next_change(permission, signer, rows),
         )
 
@@ -119,7 +117,7 @@ class Lessor:
             allowed = Interval(
                 not_before=window.not_before, not_after=min(window.not_after, subject_ends)
             )
-            fresh = terms.permission.row(destination, subject, self.now, self.now)
+            fresh = terms.permission.row(destination, subject, self.now, self.now, lease=True)
             old = held.get(fresh.permission_id)
             if (
                 old
@@ -132,9 +130,8 @@ class Lessor:
                 start = self._start(fresh.permission_id, old)
                 end = min(start + self.settings.lease, allowed.not_after)
                 if start < end:
-                    yield terms.permission.row(destination, subject, start, end).signed_by(
-                        signer.private_key
-                    )
+                    lease = replace(fresh, not_before=start, not_after=end)
+                    yield lease.signed_by(signer.private_key)
 
     def _is_due(self, lease: PermissionRow, allowed: Interval) -> bool:
         can_extend = lease.not_after < allowed.not_after and allowed.is_active(self.now)
@@ -145,7 +142,7 @@ class Lessor:
 
     def _start(self, permission_id: str, old: PermissionRow | None) -> datetime:
         """Leases of one id start ever later, whatever the clock does. Revocation relies on it."""
-        starts = [self.now]
+        starts = [self.now, self.leases_since]
         if old is not None:
             starts.append(old.not_before + _TICK)
         if revoked := self.revoked_leases.get(permission_id):
@@ -157,7 +154,7 @@ class Lessor:
     ) -> datetime:
         parts: list[Timed] = [permission.spec, signer.spec, *signer.spec.delegations]
         instants = [instant for part in parts for instant in (part.not_before, part.not_after)]
-        if signer.private_key is not None:
+        if not permission.spec.signatures:
             instants += map(self._renewal, rows)
         return min((each for each in instants if each and each > self.now), default=FOREVER)
 

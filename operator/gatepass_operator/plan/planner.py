@@ -74,7 +74,11 @@ class Plan:
 
     @property
     def default_bundle(self) -> Bundle:
-        return self.bundles.get(DEFAULT_GATEWAY) or self.bundles[min(self.bundles)]
+        return self.bundles[self.default_gateway]
+
+    @property
+    def default_gateway(self) -> str:
+        return DEFAULT_GATEWAY if DEFAULT_GATEWAY in self.bundles else min(self.bundles)
 
     def faults(self, among: Iterable[Ref] | None = None) -> list[dict[str, Any]]:
         """What is not in force, as JSON, with enough of a Permission to tell whom it concerns."""
@@ -171,7 +175,7 @@ def _affected(draft: Plan, previous: Plan, changed: set[Ref], now: datetime) -> 
 
 
 def _with_permissions(draft: Plan, previous: Plan, affected: set[Ref], now: datetime) -> Plan:
-    lessor = Lessor(draft.settings, previous.revoked_leases, now)
+    lessor = Lessor(draft.settings, draft.leases_since, previous.revoked_leases, now)
     revoked = by_owner(draft.revocations)
     permissions = dict(previous.permissions)
     withdrawn: list[PermissionRow] = []

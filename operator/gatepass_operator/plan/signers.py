@@ -76,6 +76,7 @@ class Signer:
             not_before=self.spec.not_before or BEGINNING,
             not_after=self.spec.not_after or FOREVER,
             delegations=tuple(map(_pinned_delegation, self.delegations)),
+            inspected=tuple(each.destination for each in self.spec.delegations if each.inspect),
         )
 
     def _times(self, part: Timed, mark: str) -> dict[str, datetime]:
@@ -169,7 +170,6 @@ def _pinned_delegation(delegation: Delegation) -> PinnedDelegation:
     return PinnedDelegation(
         destination=delegation.destination,
         networks=delegation.networks,
-        inspect=delegation.inspect is not None,
         not_before=delegation.not_before or BEGINNING,
         not_after=delegation.not_after or FOREVER,
     )

@@ -37,12 +37,11 @@ def destination_fault(
         message = f"SigningKey {signer.name} does not delegate {destination}"
         return Fault(StatusReason.NOT_DELEGATED, message, where)
     if offline is None or not offline.signature:
-        if signer.spec.public_key is None:
+        if offline is None and signer.spec.public_key is None:
             return None
-        remedy = "run `gatepass permission sign`"
+        message = f"{destination} has no signature; run `gatepass permission sign`"
         if permission.pinned_subject is None:
-            remedy = "only a subject with a pinned key can be signed that way"
-        message = f"{destination} is unsigned, and SigningKey {signer.name} is offline; {remedy}"
+            message = f"SigningKey {signer.name} is kept offline, so it signs only for pinned keys"
         return Fault(StatusReason.BAD_SIGNATURE, message, where)
     if signer.public_key is not None and not offline.is_signed_by(signer.public_key):
         message = (

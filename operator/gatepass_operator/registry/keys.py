@@ -39,13 +39,14 @@ _WRITE_DELEGATION = """
         (signing_key_id, destination, not_before, not_after, revoked_at)
     VALUES ($1, $2, $3, $4, CASE WHEN $5 THEN now() END)
 """
+_UNUSED_KEYS = """
+    SELECT key_id FROM gatepass_managed_keys WHERE key_id <> ALL ($1)
+        AND NOT EXISTS (SELECT FROM permission_registry WHERE signing_key_id = key_id)
+        AND NOT EXISTS (SELECT FROM principal_key_permissions WHERE signing_key_id = key_id)
+"""
 _DELETE_KEYS = """
-    WITH unused AS (
-        DELETE FROM gatepass_managed_keys WHERE key_id <> ALL ($1)
-            AND NOT EXISTS (SELECT FROM permission_registry WHERE signing_key_id = key_id)
-            AND NOT EXISTS (SELECT FROM principal_key_permissions WHERE signing_key_id = key_id)
-        RETURNING key_id)
-    DELETE FROM principal_signing_keys WHERE key_id IN (SELECT key_id FROM unused)
+    WITH unmanaged AS (DELETE FROM gatepass_managed_keys WHERE key_id = ANY ($1))
+    DELETE FROM principal_signing_keys WHERE key_id = ANY ($1)
 """
 
 
@@ -73,7 +74,8 @@ async def write_keys(connection: Connection, plan: Plan) -> tuple[set[str], bool
 
 async def delete_unplanned_keys(connection: Connection, plan: Plan) -> None:
     """A key that someone else's rows refer to stays, without delegations: it grants nothing."""
-    await connection.execute(_DELETE_KEYS, list(planned_keys(plan)))
+    if unused := await connection.fetch(_UNUSED_KEYS, list(planned_keys(plan))):
+        await connection.execute(_DELETE_KEYS, [record[0] for record in unused])
 
 
 async def _write_delegations(

@@ -1,0 +1,57 @@
+"""The bundle to publish while Postgres has not taken the latest plan.
+
+Taking access away must wait for nobody, least of all for the database's owner. Giving it must wait
+until it is recorded and its rows are written. So gateways get what both bundles allow.
+"""
+
+from gatepass.permissions.bundle import Bundle, PinnedDelegation, PinnedSigner, RevokedLeases
+
+
+def narrowed(written: Bundle, planned: Bundle) -> Bundle:
+    if written is planned:
+        return planned
+    signers = {
+        name: _narrowed_signer(old, new)
+        for name, old in written.signers.items()
+        if (new := planned.signers.get(name)) and new.public_key == old.public_key
+    }
+    revoked = dict(written.revoked)
+    for name, new_entry in planned.revoked.items():
+        old_entry = revoked.get(name, new_entry)
+        revoked[name] = RevokedLeases(
+            issued_through=max(old_entry.issued_through, new_entry.issued_through),
+            until=max(old_entry.until, new_entry.until),
+        )
+    return Bundle(
+        format=1,
+        settings=planned.settings,
+        signers=signers,
+        offline=tuple(sorted(written.offline_digests & planned.offline_digests)),
+        # The leases in the registry are still those of the written plan.
+        max_lease=written.max_lease,
+        leases_since=written.leases_since,
+        revoked=revoked,
+    )
+
+
+def _narrowed_signer(old: PinnedSigner, new: PinnedSigner) -> PinnedSigner:
+    pairs = ((first, second) for first in old.delegations for second in new.delegations)
+    return PinnedSigner(
+        public_key=old.public_key,
+        signs_leases=old.signs_leases and new.signs_leases,
+        not_before=max(old.not_before, new.not_before),
+        not_after=min(old.not_after, new.not_after),
+        delegations=tuple(filter(None, (_shared(*pair) for pair in pairs))),
+        inspected=tuple(dict.fromkeys((*old.inspected, *new.inspected))),
+    )
+
+
+def _shared(old: PinnedDelegation, new: PinnedDelegation) -> PinnedDelegation | None:
+    """A delegation whose networks have changed counts for nothing until the change is written."""
+    if (old.destination, old.networks) != (new.destination, new.networks):
+        return None
+    times = {
+        "not_before": max(old.not_before, new.not_before),
+        "not_after": min(old.not_after, new.not_after),
+    }
+    return old.model_copy(update=times)
