@@ -14,7 +14,8 @@ from hack.bench.figures import RUNS, Figure
 from tests.support.envoy import client_config, running_envoy, terminator_config
 from tests.support.policy import Agent, permission, signing_key
 from tests.support.programs import require
-from tests.support.roles import free_port, run
+from tests.support.roles import run
+from tests.support.tunnel import free_port
 from tests.support.waiting import eventually
 
 SECONDS = 3

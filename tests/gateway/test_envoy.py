@@ -6,7 +6,8 @@ from contextlib import suppress
 
 from tests.support.envoy import client_config, running_envoy
 from tests.support.policy import Agent, permission, signing_key
-from tests.support.roles import audit_records, free_port
+from tests.support.roles import audit_records
+from tests.support.tunnel import free_port
 from tests.support.waiting import DEADLINE, eventually
 
 

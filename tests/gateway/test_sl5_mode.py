@@ -16,8 +16,9 @@ from gatepass_dataplane.gateway.sl5 import load_sl5_config, parse_log_filter
 from tests.support.policy import Agent
 from tests.support.postgres import Link
 from tests.support.programs import GATEPASS
-from tests.support.roles import free_port, run, until_outcome
+from tests.support.roles import run, until_outcome
 from tests.support.sl5 import HOUR, openssl
+from tests.support.tunnel import free_port
 from tests.support.waiting import eventually
 
 AGENT = Agent()

@@ -4,7 +4,6 @@ import asyncio
 import json
 import os
 import signal
-import socket
 import subprocess
 import urllib.error
 import urllib.request
@@ -25,11 +24,6 @@ async def run(*argv, **options):
     """Run a program to its end, leaving the loop free to serve it."""
     options = {"capture_output": True, "text": True, "timeout": 90, **options}
     return await asyncio.to_thread(subprocess.run, list(map(str, argv)), **options)
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        return free.getsockname()[1]
 
 
 async def http_get(url):

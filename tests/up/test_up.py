@@ -15,7 +15,8 @@ import pytest
 from gatepass.times import utc_now
 from tests.support.policy import Agent, permission, signing_key
 from tests.support.programs import GATEPASS, require
-from tests.support.roles import audit_records, free_port, run
+from tests.support.roles import audit_records, run
+from tests.support.tunnel import free_port
 from tests.support.waiting import eventually
 
 ROOT = Path(__file__).parents[2]
