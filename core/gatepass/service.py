@@ -35,6 +35,15 @@ async def wait_for_event(event: asyncio.Event, timeout: float) -> bool:
     return event.is_set()
 
 
+def run_until_stopped(role: Coroutine[Any, Any, None]) -> None:
+    """Run a role that has nothing to drain: a signal cancels it, and it cleans up as it unwinds."""
+
+    async def main() -> None:
+        await unless_stopped(role, stop_event())
+
+    run(main())
+
+
 async def unless_stopped(work: Coroutine[Any, Any, None], stop: asyncio.Event) -> bool:
     """Do `work` in this task, cancelling it if `stop` is set. Returns False if it was."""
 

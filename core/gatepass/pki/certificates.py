@@ -128,6 +128,12 @@ def carrier_certificate(
     )
 
 
+def signing_request(key: keys.PrivateKey) -> bytes:
+    """A certificate request in PEM. It proves possession of the key, and says nothing else."""
+    request = x509.CertificateSigningRequestBuilder(x509.Name([])).sign(key, hashes.SHA256())
+    return request.public_bytes(serialization.Encoding.PEM)
+
+
 def certificate_pem(certificate: x509.Certificate) -> bytes:
     return certificate.public_bytes(serialization.Encoding.PEM)
 

@@ -150,6 +150,7 @@ class Resource(Model):
 
     api_version: ClassVar[str] = API_VERSION
     kind: ClassVar[str]
+    plural: ClassVar[str]
     namespaced: ClassVar[bool] = True
 
     metadata: Metadata = Field(description="The name and namespace, as in Kubernetes.")

@@ -40,5 +40,6 @@ class Gateway(Resource):
     """The proxy that checks every connection. It counts only in the administrator's namespace."""
 
     kind = "Gateway"
+    plural = "gateways"
 
     spec: GatewaySpec = Field(default_factory=GatewaySpec, description="The gateway's settings.")

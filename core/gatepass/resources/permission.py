@@ -119,6 +119,7 @@ class Permission(Resource):
     """Lets one subject reach some destinations, under a SigningKey that covers them."""
 
     kind = "Permission"
+    plural = "permissions"
 
     spec: PermissionSpec = Field(description="Who may reach what, and for how long.")
 

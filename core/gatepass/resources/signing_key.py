@@ -110,6 +110,7 @@ class SigningKey(Resource):
     """A key that signs permissions, with the destinations and namespaces that it may sign for."""
 
     kind = "SigningKey"
+    plural = "signingkeys"
     namespaced = False
 
     spec: SigningKeySpec = Field(description="The key, and what is delegated to it.")

@@ -16,6 +16,9 @@ class StatusReason(StrEnum):
     REVOKED = "Revoked"
     CONFLICT = "Conflict"
     WRONG_NAMESPACE = "WrongNamespace"
+    INVALID = "Invalid"
+    PENDING = "Pending"
+    CANNOT_APPLY = "CannotApply"
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""The control plane in a cluster: watches, child objects, statuses and admission."""
