@@ -57,6 +57,9 @@ a date alone is 00:00 UTC at the start of that day. Times are clamped between 19
 At least `1ms`. |
 | network | CIDR with no host bits set, such as `10.20.0.0/16`, or one address. |
 | PEM | One `-----BEGIN PUBLIC KEY-----` block, as `gatepass keygen` prints it. |
+| quantity | As in Kubernetes, such as `100m`, `0.5` or `128Mi`. |
+| Kubernetes object | The pod's field of the same name. It is passed on unread, and the Gateway's \
+status reports what Kubernetes refuses. |
 """
 
 
@@ -99,6 +102,8 @@ def _type(schema: dict[str, Any]) -> str:
             return "mapping"
         case {"const": value}:
             return f"`{value}`"
+        case {"enum": values}:
+            return " or ".join(f"`{value}`" for value in values)
         case {"items": items, "maxItems": most}:
             return f"list of {_type(items)} ({schema.get('minItems', 0)} to {most:,})"
         case {"additionalProperties": values}:
@@ -118,7 +123,7 @@ def _default(field: FieldInfo) -> str:
         return f"`{format_duration(value)}`"
     if isinstance(value, bool):
         return f"`{str(value).lower()}`"
-    return f"`{value}`" if value else ""
+    return f"`{value}`" if value and not isinstance(value, Model) else ""
 
 
 if __name__ == "__main__":

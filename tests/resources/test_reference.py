@@ -20,7 +20,8 @@ def test_the_reference_page_is_current():
 def is_bounded(schema):
     parts = [*schema.get("anyOf", []), schema.get("items"), schema.get("additionalProperties")]
     bound = BOUNDS.get(schema.get("type"))
-    has_own_bound = bound is None or bound in schema or "const" in schema
+    is_opaque = schema.get("x-form") == "Kubernetes object"  # bounded by its size as JSON
+    has_own_bound = bound is None or is_opaque or bool({bound, "const", "enum"} & set(schema))
     return has_own_bound and all(is_bounded(part) for part in parts if part)
 
 

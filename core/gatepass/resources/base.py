@@ -101,7 +101,9 @@ def interval_faults(not_before: datetime | None, not_after: datetime | None) -> 
         yield Fault(("notAfter",), f"must be later than {'notBefore' if not_before else '1970'}")
 
 
-_MetadataKey = Annotated[StrictStr, Field(max_length=317)]
+MetadataKey = Annotated[StrictStr, Field(max_length=317)]
+Labels = Mapping[MetadataKey, Annotated[StrictStr, Field(max_length=63)]]
+Annotations = Mapping[MetadataKey, Annotated[StrictStr, Field(max_length=1 << 18)]]
 
 
 class Metadata(Model):
@@ -131,11 +133,9 @@ class Metadata(Model):
         default=0, ge=0, le=2**63 - 1, description="Set by Kubernetes. It counts changes of `spec`."
     )
     creation_timestamp: Time | None = Field(default=None, description="Set by Kubernetes.")
-    labels: Mapping[_MetadataKey, Annotated[StrictStr, Field(max_length=63)]] = Field(
-        default_factory=dict, max_length=1024, description="Kubernetes labels."
-    )
+    labels: Labels = Field(default_factory=dict, max_length=1024, description="Kubernetes labels.")
     # No repr: `kubectl apply` keeps a copy of a Secret's values in an annotation.
-    annotations: Mapping[_MetadataKey, Annotated[StrictStr, Field(max_length=1 << 18)]] = Field(
+    annotations: Annotations = Field(
         default_factory=dict, max_length=1024, repr=False, description="Kubernetes annotations."
     )
 

@@ -181,20 +181,20 @@ def at_most(limit: str) -> AfterValidator:
     return AfterValidator(check)
 
 
-_LABEL = r"[a-z0-9]([-a-z0-9]*[a-z0-9])?"
+LABEL = r"[a-z0-9]([-a-z0-9]*[a-z0-9])?"
 
 Name = Annotated[
     StrictStr,
     Field(max_length=253),
     matching(
-        rf"{_LABEL}(\.{_LABEL})*",
+        rf"{LABEL}(\.{LABEL})*",
         "a Kubernetes name: use a-z, 0-9, `-` and `.`, with a letter or digit at each end",
     ),
 ]
 NamespaceName = Annotated[
     StrictStr,
     Field(max_length=63),
-    matching(_LABEL, "a namespace: use a-z, 0-9 and `-`, with a letter or digit at each end"),
+    matching(LABEL, "a namespace: use a-z, 0-9 and `-`, with a letter or digit at each end"),
 ]
 Pattern = Annotated[
     Destination, written_as("destination", parse_pattern, str, native=Destination, max_length=300)

@@ -1,13 +1,19 @@
 """Gateway: the enforcement point's settings."""
 
+from collections.abc import Iterator
 from datetime import timedelta
 from typing import Annotated
 
 from pydantic import AfterValidator, Field, StrictInt, StrictStr
 
 from gatepass.pki.certificates import DEFAULT_IDENTITY_OID, check_oid
-from gatepass.resources.base import Model, Resource
-from gatepass.resources.fields import Duration, at_most
+from gatepass.resources.base import Fault, Labels, Model, Resource
+from gatepass.resources.fields import Duration, Name, at_most
+from gatepass.resources.workload import KubernetesObject, Resources, Service
+
+# It is part of a Service's name, which has at most 63 characters and no dots.
+_MAX_NAME_LENGTH = 40
+_BAD_NAME = f"a Gateway's name has at most {_MAX_NAME_LENGTH} characters and no dots"
 
 
 class GatewaySpec(Model):
@@ -34,6 +40,27 @@ class GatewaySpec(Model):
         default=DEFAULT_IDENTITY_OID,
         description="The certificate extension in which a client claims its identity.",
     )
+    resources: Resources = Field(
+        default_factory=lambda: Resources(requests={"cpu": "100m", "memory": "128Mi"}),
+        description="The CPU and memory of each pod. Without it, each requests `100m` of CPU and "
+        "`128Mi` of memory.",
+    )
+    node_selector: Labels = Field(
+        default_factory=dict, max_length=64, description="The labels that a pod's node must have."
+    )
+    tolerations: tuple[KubernetesObject, ...] = Field(
+        default=(), max_length=64, description="The pods' tolerations."
+    )
+    affinity: KubernetesObject | None = Field(default=None, description="The pods' affinity.")
+    topology_spread_constraints: tuple[KubernetesObject, ...] = Field(
+        default=(),
+        max_length=16,
+        description="How the pods are spread. When empty, they prefer different nodes.",
+    )
+    priority_class_name: Name | None = Field(default=None, description="The pods' PriorityClass.")
+    service: Service = Field(
+        default_factory=Service, description="The Service through which agents reach the pods."
+    )
 
 
 class Gateway(Resource):
@@ -43,3 +70,7 @@ class Gateway(Resource):
     plural = "gateways"
 
     spec: GatewaySpec = Field(default_factory=GatewaySpec, description="The gateway's settings.")
+
+    def faults(self) -> Iterator[Fault]:
+        if len(self.metadata.name) > _MAX_NAME_LENGTH or "." in self.metadata.name:
+            yield Fault(("metadata", "name"), _BAD_NAME)
