@@ -76,7 +76,7 @@ async def test_a_refusals_body_is_bounded(rig):
 @pytest.mark.parametrize("options", [[], ["--head"], ["--data-binary", "@body"]])
 async def test_curl_is_told_that_only_connect_is_allowed(rig, tmp_path, monkeypatch, options):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "body").write_bytes(bytes(20_000))
+    (tmp_path / "body").write_bytes(bytes(1_000_000))
     (tmp_path / "ca.pem").write_bytes(rig.pki.ca_pem)
     (tmp_path / "client.pem").write_bytes(rig.pki.client_pem)
     _, address = await rig.server()
@@ -248,7 +248,7 @@ async def test_a_rolling_restart_fails_no_request_and_cuts_no_tunnel(rig):
     askers = [asyncio.create_task(keep_asking()) for _ in range(8)]
     await eventually(lambda: len(done) > 8)
     draining = asyncio.create_task(old.drain(600))
-    await eventually(lambda: len(rig.forwarder.closed) == len(rig.forwarder.relays) - 1)
+    await eventually(lambda: all(c.session.is_retired for c in old._connections))
     new, _ = await rig.server(port=address.port)
     await eventually(lambda: new.connection_count == 1)
     stop = True

@@ -9,7 +9,7 @@ import pytest
 from h2.settings import SettingCodes
 
 from gatepass.tunnel import frames
-from gatepass.tunnel.stream import STALL_SECONDS
+from gatepass.tunnel.stream import LINGER_SECONDS, STALL_SECONDS
 from gatepass.tunnel.windows import INITIAL_WINDOW, MAX_WINDOW, Budget
 from tests.tunnel.harness import CONNECT, Endpoint, data, serving
 
@@ -145,7 +145,6 @@ class Conversation:
             self.exchange()
             progress = [
                 (len(self.heard[i]), self.owed[i], len(c.data), c.lost, self.outgoing[i].ended)
-                + (self.peer.local_flow_control_window(i) if not self.incoming[i].ended else None,)
                 for i, c in collectors.items()
             ]
             assert progress != before, "the connection hangs"
@@ -213,6 +212,25 @@ def test_a_paused_consumer_earns_no_credit_and_then_no_growth():
     assert credit_for(server.advance(0), 1) == len(slow.data) == INITIAL_WINDOW
 
 
+def test_padding_is_credited_even_while_the_data_waits():
+    server = serving(1)
+    server.collectors[1].transport.pause_reading()
+    server.feed(data(1, b"\xffx" + bytes(255), frames.PADDED) * 255)
+    server.collectors[1].transport.resume_reading()
+    assert credit_for(server.advance(0), 1) == INITIAL_WINDOW
+
+
+def test_nothing_is_sent_until_a_negative_window_recovers():
+    server = serving(1)
+    stream = server.collectors[1].transport
+    stream.write(bytes(100))
+    server.feed(frames.settings({SettingCodes.INITIAL_WINDOW_SIZE: 10}))
+    stream.write_eof()
+    assert server.feed(frames.window_update(1, 89)) == []
+    (last,) = server.feed(frames.window_update(1, 1))
+    assert "END_STREAM" in last.flags
+
+
 def test_the_connection_window_is_credited_even_for_a_closed_stream():
     server = serving(1)
     server.collectors[1].transport.abort()
@@ -256,6 +274,28 @@ def test_closing_gives_up_on_a_peer_that_takes_nothing_but_not_on_a_slow_one():
     assert server.advance(STALL_SECONDS - 1) == []
     assert [frame.type for frame in server.advance(1)] == [frames.RST_STREAM]
     assert isinstance(collector.error, ConnectionResetError)
+
+
+def test_breaking_off_sends_the_tail_and_never_a_clean_end():
+    server = serving(1)
+    stream = server.collectors[1].transport
+    stream.write(bytes(INITIAL_WINDOW + 10))
+    stream.break_off()
+    server.feed(data(1, b"", frames.END_STREAM))
+    tail, reset = server.feed(frames.window_update(0, 10), frames.window_update(1, 10))
+    assert (len(tail.data), set(tail.flags), reset.type) == (10, set(), frames.RST_STREAM)
+
+
+def test_lingering_resets_only_a_peer_that_does_not_end_in_time():
+    server = serving(1, 3)
+    for collector in server.collectors.values():
+        collector.transport.linger()
+    assert fill(server, 3, INITIAL_WINDOW) == INITIAL_WINDOW
+    (end,) = server.feed(data(1, b"unwanted", frames.END_STREAM))
+    assert (end.stream_id, set(end.flags)) == (1, {"END_STREAM"})
+    end, reset = server.advance(LINGER_SECONDS)
+    assert (end.stream_id, set(end.flags), reset.error_code) == (3, {"END_STREAM"}, 0)
+    assert (server.finished, server.collectors[1].data) == ([1, 3], b"")
 
 
 @pytest.mark.parametrize("resumes", [True, False])

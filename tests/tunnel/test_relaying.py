@@ -102,7 +102,7 @@ async def test_a_slow_upstream_holds_back_the_client_and_not_its_siblings(rig):
 
 @pytest.mark.parametrize("size", [10, 100_000])
 async def test_an_upstream_reset_follows_its_data_and_is_no_clean_end(rig, size):
-    """The reset is already there when the data is read, which libuv reports as an end."""
+    """The reset is already there when the data is read, which some libuvs report as an end."""
     accepted = []
     near = await tunnel_to(rig, lambda sock: accepted.append(sock.dup()))
     (sock,) = await eventually(lambda: accepted)
@@ -219,6 +219,22 @@ async def test_last_words_are_salvaged_when_a_write_finds_the_upstream_gone(rig)
     reset(pair.upstream)
     pair.client.sendall(b"more of the body")
     assert await asyncio.to_thread(read_to_end, pair.client) == (b"413 too large", "reset")
+
+
+@pytest.mark.parametrize("cut", [False, True])
+async def test_a_tail_that_outlives_both_ends_is_complete_only_if_it_is_all_sent(rig, cut):
+    pair = await (await Pair(rig).connect_near()).connect_far()
+    pair.far.set_write_buffer_limits(len(LARGE) * 4)
+    pair.relay.start()
+    pair.upstream.shutdown(socket.SHUT_WR)
+    await asyncio.to_thread(pair.client.sendall, LARGE * 4)
+    pair.client.shutdown(socket.SHUT_WR)
+    await eventually(pair.far.is_closing)
+    assert pair.closed == []
+    if cut:
+        pair.relay.cut("revoked")
+    heard, ending = await asyncio.to_thread(read_to_end, pair.upstream)
+    assert (heard == LARGE * 4, ending) == ((False, "reset") if cut else (True, "eof"))
 
 
 async def test_a_reset_does_not_wait_for_ever_on_a_peer_that_reads_nothing(rig):

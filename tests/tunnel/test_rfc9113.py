@@ -209,10 +209,9 @@ def test_a_client_resets_a_stream_without_a_proper_response(wire):
 
 
 def test_mutated_traffic_is_served_or_refused_but_never_crashes():
-    valid = b"".join(
-        [GREETING, headers(1), data(1, b"hello"), PING, headers(3), frames.window_update(3, 9)]
-        + [data(3, b"\x01x\0", PADDED), frames.reset(1, 8), frames.goaway(0, 0)]
-    )
+    valid = GREETING + headers(1) + data(1, b"hello") + PING + headers(3)
+    valid += frames.window_update(3, 9) + data(3, b"\x01x\0", PADDED)
+    valid += frames.reset(1, 8) + frames.goaway(0, 0)
     outcomes = set()
     for seed in range(3000):
         rng, wire, server = random.Random(seed), bytearray(valid), Endpoint()

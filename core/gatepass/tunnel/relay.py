@@ -134,6 +134,7 @@ class Relay:
 
 class _Side(asyncio.Protocol):
     __slots__ = (
+        "_completing",
         "_congested",
         "_early",
         "_relay",
@@ -155,7 +156,7 @@ class _Side(asyncio.Protocol):
         self.error: Exception | None = None
         self._relay = relay
         self._early = b""
-        self._congested = False
+        self._congested = self._completing = False
         self._resetting: asyncio.Task[None] | None = None
 
     def catch_up(self) -> None:
@@ -173,7 +174,7 @@ class _Side(asyncio.Protocol):
         if isinstance(transport, Stream):
             transport.pause_reading()
         else:
-            # Until both directions have ended, even the death of this process must be a reset.
+            # Until the last byte is written, even the death of this process must be a reset.
             sockets.reset_on_close(transport)
         if self._relay._was_cut:
             self.abort()
@@ -216,6 +217,8 @@ class _Side(asyncio.Protocol):
         if transport is None:
             return
         self.error = self.error or exc
+        if self._completing and exc is None:
+            sockets.reset_on_close(transport, False)  # The kernel has the last byte now.
         unread = exc is not None and not self.ended and not isinstance(transport, Stream)
         if unread and (data := sockets.salvage(transport)):
             self.data_received(data)
@@ -234,8 +237,6 @@ class _Side(asyncio.Protocol):
     def abort(self) -> None:
         transport, self.transport, self._early = self.transport, None, b""
         if transport is not None:
-            if self.ended:
-                sockets.reset_on_close(transport)
             transport.abort()
 
     def pass_end(self) -> None:
@@ -253,5 +254,5 @@ class _Side(asyncio.Protocol):
         if isinstance(self.transport, Stream):
             self.transport.write_eof()
         else:
-            sockets.reset_on_close(self.transport, False)
+            self._completing = True
             self.transport.close()

@@ -13,7 +13,7 @@ from gatepass.tunnel import sockets
 from gatepass.tunnel.connection import LAST_WORDS_SECONDS, Connection
 from gatepass.tunnel.errors import MalformedError
 from gatepass.tunnel.headers import Fields, RequestHead, read_request, sendable
-from gatepass.tunnel.server_tls import ServerTls
+from gatepass.tunnel.server_tls import READ_BYTES, ServerTls
 from gatepass.tunnel.session import MAX_STREAMS, Session
 from gatepass.tunnel.stream import Stream
 from gatepass.tunnel.tls import ServerContext
@@ -58,7 +58,10 @@ class Request:
         self._session.respond(self.stream, refusal.status, fields)
         if self.method != "HEAD":
             self.stream.write(refusal.body())
-        self.stream.close()
+        if self.method == "CONNECT":
+            self.stream.close()
+        else:
+            self.stream.linger()  # Some clients lose a response that ends before their upload.
 
 
 class TunnelServer:
@@ -86,6 +89,7 @@ class TunnelServer:
         self._max_handshakes = max_handshakes
         self._handshake_timeout = handshake_timeout
         self._unused_timeout = unused_timeout
+        self._read_buffer = memoryview(bytearray(READ_BYTES))
         self._listeners: list[asyncio.Server] = []
         self._handshakes: dict[ServerTls, asyncio.TimerHandle] = {}
         self._connections: set[_ServerConnection] = set()
@@ -133,7 +137,7 @@ class TunnelServer:
         # The oldest makes room, so that silent connections cannot lock honest clients out.
         if len(self._handshakes) >= self._max_handshakes:
             self._drop_handshake(next(iter(self._handshakes)))
-        layer = ServerTls(self.context, self._serve, self._end_handshake)
+        layer = ServerTls(self.context, self._read_buffer, self._serve, self._end_handshake)
         self._handshakes[layer] = asyncio.get_running_loop().call_later(
             self._handshake_timeout, self._drop_handshake, layer
         )
@@ -186,7 +190,7 @@ class _ServerConnection(Connection):
         try:
             head = read_request(fields)
         except MalformedError as error:
-            request = Request(self.session, self._peer, stream, RequestHead("", None, {}))
+            request = Request(self.session, self._peer, stream, RequestHead("CONNECT", None, {}))
             request.refuse(Refusal(400, "bad_request", str(error)))
             self.session.charge_waste()
             return

@@ -13,30 +13,40 @@ from gatepass.destinations import Destination
 from gatepass.logs import get_logger
 from gatepass.tunnel.tls import ALPN, ServerContext
 
+READ_BYTES = 256 * 1024
 _RECORD_BYTES = 16 * 1024
 _HIGH_WATER = 256 * 1024
-# Shared by all connections of the process's one event loop: each read is consumed at once.
-_READ_BUFFER = memoryview(bytearray(256 * 1024))
-
 log = get_logger()
 
 
 class ServerTls(asyncio.BufferedProtocol, asyncio.Transport):
     """A protocol to the socket, and a transport to what `serve` returns after the handshake.
 
-    `serve` is given the client's certificate (DER) and address.
+    `serve` is given the client's certificate (DER) and address. Connections on one event loop can
+    share `buffer`, because each read is consumed at once.
     """
 
-    __slots__ = ("_address", "_closing", "_inner", "_on_lost", "_serve", "_socket", "_tls")
+    __slots__ = (
+        "_address",
+        "_buffer",
+        "_closing",
+        "_inner",
+        "_on_lost",
+        "_serve",
+        "_socket",
+        "_tls",
+    )
 
     def __init__(
         self,
         context: ServerContext,
+        buffer: memoryview,
         serve: Callable[["ServerTls", bytes, str], asyncio.Protocol],
         on_lost: Callable[["ServerTls"], None],
     ) -> None:
         self._tls = SSL.Connection(context)
         self._tls.set_accept_state()
+        self._buffer = buffer
         self._serve = serve
         self._on_lost = on_lost
         self._socket: asyncio.Transport | None = None
@@ -54,12 +64,12 @@ class ServerTls(asyncio.BufferedProtocol, asyncio.Transport):
             self.abort()
 
     def get_buffer(self, sizehint: int) -> memoryview:
-        return _READ_BUFFER
+        return self._buffer
 
     def buffer_updated(self, nbytes: int) -> None:
         if self._closing:
             return
-        self._tls.bio_write(_READ_BUFFER[:nbytes])
+        self._tls.bio_write(self._buffer[:nbytes])
         if self._inner is None:
             self._shake_hands()
             if self._inner is None:

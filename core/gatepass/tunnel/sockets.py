@@ -18,7 +18,7 @@ _LINGER = {True: struct.pack("ii", 1, 0), False: struct.pack("ii", 0, 0)}
 
 
 async def listen(
-    protocol: Callable[[], asyncio.Protocol], host: str, port: int
+    protocol: Callable[[], asyncio.BaseProtocol], host: str, port: int
 ) -> tuple[asyncio.Server, Destination]:
     """Listen on the first address of `host`, so that port 0 yields one port and not several."""
     loop = asyncio.get_running_loop()
@@ -51,9 +51,10 @@ def pending_error(transport: asyncio.BaseTransport) -> int:
 
 
 def ended_by_reset(transport: asyncio.BaseTransport) -> bool:
-    """Ask on `eof_received`: libuv reports a reset that follows data closely as a clean end.
+    """Ask on `eof_received`: a reset may be reported as a clean end.
 
-    EPIPE means that the reset came after a real end.
+    The libuv in uvloop 0.21 does so when the reset arrives with data. EPIPE means that the
+    reset came after a real end.
     """
     return pending_error(transport) not in (0, errno.EPIPE)
 

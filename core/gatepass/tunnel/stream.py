@@ -14,6 +14,7 @@ from gatepass.tunnel.windows import ReceiveWindow
 
 STALL_SECONDS = 30.0
 """How long the last bytes of a broken or closing stream may go without moving."""
+LINGER_SECONDS = 5.0
 
 _HIGH_WATER = 64 * 1024
 _LOW_WATER = 16 * 1024
@@ -164,9 +165,17 @@ class Stream(asyncio.Transport):
 
     def close(self) -> None:
         """Send what is buffered and the end of the stream, and ask the peer to stop sending."""
-        if self.answered:
-            self.write_eof()
+        self._wants_end |= self.answered and self._final_code is None
         self._close_with(ErrorCodes.NO_ERROR if self.answered else ErrorCodes.CANCEL)
+
+    def linger(self) -> None:
+        """Close once the peer has ended its side, or in a while. What it sends is dropped."""
+        self._discard_input()
+        if self.received_end:
+            self.close()
+        elif self._on_wire and self._stall_timer is None:
+            self._credit_discarded()
+            self._stall_timer = self._owner.clock.call_later(LINGER_SECONDS, self.close)
 
     def break_off(self) -> None:
         """Send what is buffered, then reset: the peer gets every byte, but no clean end."""
@@ -192,6 +201,7 @@ class Stream(asyncio.Transport):
         if window.open < 0:
             return False
         if self._discarding:
+            self._credit_discarded()
             return True
         if self._held or not self._reading or self._protocol is None:
             self._held += data
@@ -211,6 +221,8 @@ class Stream(asyncio.Transport):
         self.received_end = True
         if self._sent_end and self._on_wire:
             self._leave_wire()
+        elif self._discarding:
+            self.close()
         else:
             self._deliver()
 
@@ -304,6 +316,13 @@ class Stream(asyncio.Transport):
         if self._reading and not (self.received_end or self._closing):
             increment = self._window.credit(self._owner.clock.time())
             self._outbox.add(frames.window_update(self.id, increment))
+
+    def _credit_discarded(self) -> None:
+        """Some peers read nothing until they have finished writing, so let them finish."""
+        window = self._window
+        if window.open * 2 <= window.size:
+            self._outbox.add(frames.window_update(self.id, window.size - window.open))
+            window.open, window.taken = window.size, 0
 
     def _deliver(self) -> None:
         """Bring the protocol up to date: held data, then the end of it, then the stream's fate."""

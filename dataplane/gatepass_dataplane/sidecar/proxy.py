@@ -12,7 +12,7 @@ from gatepass.refusals import Refusal
 from gatepass.tunnel import sockets
 from gatepass.tunnel.errors import GatewayUnreachableError, RefusedError
 from gatepass.tunnel.relay import Relay
-from gatepass.tunnel.stream import STALL_SECONDS, Stream
+from gatepass.tunnel.stream import LINGER_SECONDS, STALL_SECONDS, Stream
 from gatepass_dataplane.sidecar import messages
 from gatepass_dataplane.sidecar.channel import Channel
 from gatepass_dataplane.sidecar.messages import Answer
@@ -20,7 +20,6 @@ from gatepass_dataplane.sidecar.messages import Answer
 MAX_HEAD_BYTES = 64 * 1024
 _HEAD_STEP = 4096  # h11 checks its limit between reads.
 _BODY_STEP = 256 * 1024
-_LINGER_SECONDS = 5.0
 _TOO_SLOW = Refusal(408, "request_timeout", "the request's headers took too long")
 
 Opener = Callable[[Destination], Awaitable[Stream]]
@@ -134,7 +133,8 @@ class ProxyClient:
         elif origin.http.our_state is h11.SEND_BODY:
             stream.abort()
         else:
-            stream.set_protocol(_Finishing())
+            stream.write_eof()
+            stream.linger()  # So that the gateway records a completed tunnel.
 
     async def _upload(self, origin: _Party, *, pass_end: bool) -> Exception | None:
         """Send the body, then watch the client. Returns the client's fault, if it had one."""
@@ -193,7 +193,7 @@ class ProxyClient:
         sockets.reset_on_close(channel.transport, False)
         channel.transport.write_eof()
         with suppress(TimeoutError):
-            async with asyncio.timeout(_LINGER_SECONDS):
+            async with asyncio.timeout(LINGER_SECONDS):
                 while await channel.read():
                     pass
 
@@ -227,16 +227,3 @@ async def relay(local: asyncio.Transport, stream: Stream) -> None:
         await done.wait()
     finally:
         joined.cut("shutdown")
-
-
-class _Finishing(asyncio.Protocol):
-    """Lets the destination close its side, so that the gateway records a completed tunnel."""
-
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        assert isinstance(transport, Stream)
-        transport.resume_reading()
-        transport.write_eof()
-        self._deadline = asyncio.get_running_loop().call_later(_LINGER_SECONDS, transport.close)
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        self._deadline.cancel()

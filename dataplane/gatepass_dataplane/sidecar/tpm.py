@@ -82,7 +82,7 @@ class TpmKey:
         ):
             self._openssl.ERR_clear_error()
             raise GatepassError("OpenSSL does not accept the TPM key with this certificate")
-        self._openssl.SSL_CTX_set_info_callback(native, _choose_provider)
+        self._openssl.SSL_CTX_set_info_callback(native, _CHOOSE_PROVIDER)
         return context
 
     def _load_provider(self, tcti: str) -> None:
@@ -114,7 +114,6 @@ class TpmKey:
         return buffer.raw
 
 
-@_InfoCallback
 def _choose_provider(connection: int, event: int, _result: int) -> None:
     """Prefer the TPM for the one step of a handshake that signs, and for nothing else.
 
@@ -126,6 +125,9 @@ def _choose_provider(connection: int, event: int, _result: int) -> None:
         event == _SSL_CB_CONNECT_LOOP and openssl.SSL_state_string(connection) in _BEFORE_SIGNING
     )
     openssl.EVP_set_default_properties(None, _PREFER_TPM if signs else _AVOID_TPM)
+
+
+_CHOOSE_PROVIDER = _InfoCallback(_choose_provider)  # OpenSSL holds no reference of its own.
 
 
 @cache
