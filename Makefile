@@ -27,6 +27,7 @@ bench: .venv/.dev
 # What is derived from the models. A test fails when it is stale.
 generate: .venv/.dev
 	$(BIN)/python hack/reference.py
+	$(BIN)/python hack/crds.py
 
 LOCK := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --generate-hashes \
 	--no-header --no-annotate pyproject.toml --extra local --group build

@@ -30,9 +30,8 @@ from gatepass.files import PRIVATE, read_file, write_file
 from gatepass_cli.local.processes import tie_to_this_thread
 
 LOG_LIMIT = 1 << 20
-_OWNER = "gatepass"
+OWNER = "gatepass"
 _COPY_PREFIX = "gatepass-postgres-"
-_START_TIMEOUT = 60.0
 _LOCK_TIMEOUT = 5.0
 _SHUTDOWN = ((signal.SIGINT, 2.5), (signal.SIGQUIT, 1.0), (signal.SIGKILL, 0.5))
 _ENVIRONMENT = {"PATH": os.defpath, "LC_ALL": "C", "TZ": "GMT"}
@@ -48,8 +47,14 @@ _SETTINGS = {
 }
 _NOT_DURABLE = {"fsync": "off", "full_page_writes": "off"}
 
+Shutdown = Sequence[tuple[signal.Signals, float]]
+"""Signals to try in turn, each with the seconds that it is given."""
+_Log = Callable[[bytes], None]
+
 
 class EmbeddedPostgres:
+    _start_timeout = 60.0
+
     def __init__(self, folder: Path, *, durable: bool = True) -> None:
         """Without `durable` nothing is synced to disk, which only tests can afford."""
         self._folder = folder.absolute()
@@ -79,7 +84,7 @@ class EmbeddedPostgres:
         program, self._program = self._program, None
         with self._held:
             if program is not None:
-                await program.stop()
+                await program.stop(self._shutdown())
 
     async def _start(self) -> str:
         installed = _installed_programs()
@@ -92,7 +97,23 @@ class EmbeddedPostgres:
         password = read_file(self._folder / "password").decode().strip()
         self._hand_over(self._data)
         self._port = await self._serve()
-        return f"postgresql://{_OWNER}:{password}@127.0.0.1:{self._port}/postgres?sslmode=disable"
+        return self._url(password)
+
+    def _new_password(self) -> str:
+        return secrets.token_urlsafe(32)
+
+    def _url(self, password: str) -> str:
+        return f"postgresql://{OWNER}:{password}@127.0.0.1:{self._port}/postgres?sslmode=disable"
+
+    def _configure(self) -> dict[str, str]:
+        """The server's settings, asked for just before it starts."""
+        return _SETTINGS | ({} if self._durable else _NOT_DURABLE)
+
+    def _log(self, output: bytes) -> None:
+        _append_to_log(self._folder / "postgres.log", output)
+
+    def _shutdown(self) -> Shutdown:
+        return _SHUTDOWN
 
     async def _take_lock(self) -> int:
         """Every process of the server inherits the lock, so it is free once the last has gone."""
@@ -122,15 +143,15 @@ class EmbeddedPostgres:
         if workshop.exists():
             shutil.rmtree(workshop)
         workshop.mkdir(mode=0o700)
-        password = secrets.token_urlsafe(32).encode()
+        password = self._new_password().encode()
         write_file(workshop / "password", password)
         self._hand_over(workshop)
         path, descriptor = self._way_into(workshop)
-        options = [f"--pgdata={path}/data", f"--pwfile={path}/password", f"--username={_OWNER}"]
+        options = [f"--pgdata={path}/data", f"--pwfile={path}/password", f"--username={OWNER}"]
         options += ["--auth=scram-sha-256", "--encoding=UTF8", "--locale=C", "--no-instructions"]
         options += [] if self._durable else ["--no-sync"]
         initdb = self._run("initdb", options, descriptor)
-        if not await _until(initdb.has_ended, _START_TIMEOUT) or initdb.status != 0:
+        if not await _until(initdb.has_ended, self._start_timeout) or initdb.status != 0:
             raise self._failure("initdb failed", initdb)
         write_file(self._folder / "password", password)
         (workshop / "data").rename(self._data)
@@ -138,13 +159,13 @@ class EmbeddedPostgres:
 
     async def _serve(self, attempts: int = 3) -> int:
         port = self._port or _free_port()
-        settings = _SETTINGS | ({} if self._durable else _NOT_DURABLE) | {"port": str(port)}
+        settings = self._configure() | {"port": str(port)}
         # We hold the lock, so this file is stale, even if its process id has been used again.
         (self._data / "postmaster.pid").unlink(missing_ok=True)
         path, descriptor = self._way_into(self._data)
         options = ["-D", path, *(f"--{name}={value}" for name, value in settings.items())]
         server = self._run("postgres", options, descriptor)
-        await _until(lambda: server.has_ended() or self._is_ready(), _START_TIMEOUT)
+        await _until(lambda: server.has_ended() or self._is_ready(), self._start_timeout)
         if self._is_ready() and not server.has_ended():
             return port
         if self._port is None and attempts > 1 and "could not bind" in server.last_words:
@@ -160,8 +181,7 @@ class EmbeddedPostgres:
 
     def _run(self, name: str, options: Sequence[str], descriptor: int) -> "_Program":
         argv = [str(self._programs / "bin" / name), *options]
-        log = self._folder / "postgres.log"
-        self._program = _Program(argv, self._user, (self._lock, descriptor), log)
+        self._program = _Program(argv, self._user, (self._lock, descriptor), self._log)
         return self._program
 
     def _way_into(self, folder: Path) -> tuple[str, int]:
@@ -190,7 +210,7 @@ class _Program:
     """
 
     def __init__(
-        self, argv: Sequence[str], user: tuple[int, int] | None, keep: Sequence[int], log: Path
+        self, argv: Sequence[str], user: tuple[int, int] | None, keep: Sequence[int], log: _Log
     ) -> None:
         self.status: int | None = None
         self.last_words = ""
@@ -205,8 +225,8 @@ class _Program:
     def has_ended(self) -> bool:
         return not self._thread.is_alive()
 
-    async def stop(self) -> None:
-        for number, patience in _SHUTDOWN:
+    async def stop(self, shutdown: Shutdown) -> None:
+        for number, patience in shutdown:
             if self._process is None or self.has_ended():
                 return
             if number == signal.SIGKILL and self._process.returncode is None:
@@ -219,7 +239,7 @@ class _Program:
             await _until(self.has_ended, patience)
 
     def _keep(
-        self, argv: Sequence[str], user: tuple[int, int] | None, keep: Sequence[int], log: Path
+        self, argv: Sequence[str], user: tuple[int, int] | None, keep: Sequence[int], log: _Log
     ) -> None:
         try:
             self._process = process = subprocess.Popen(
@@ -247,7 +267,7 @@ class _Program:
             assert process.stdout is not None
             while output := process.stdout.read(1 << 16):
                 self.last_words = (self.last_words + output.decode(errors="replace"))[-2000:]
-                _append_to_log(log, output)
+                log(output)
         self.status = process.returncode
 
 

@@ -44,6 +44,23 @@ class Fault(NamedTuple):
     message: str
 
 
+class Rule(NamedTuple):
+    """A fault that Kubernetes can find by itself, before it asks the webhook."""
+
+    fault: Fault
+    holds: str
+    """In CEL. It must be true of all that the model accepts, however that is written."""
+
+
+class Column(NamedTuple):
+    """A column of `kubectl get`."""
+
+    name: str
+    path: str
+    type: str = "string"
+    wide: bool = False
+
+
 class FaultsError(InvalidValueError):
     """Carries a model's faults through pydantic, each with the field that it concerns."""
 
@@ -63,6 +80,8 @@ class Model(BaseModel):
 
     ignored: ClassVar[frozenset[str]] = frozenset()
     """Fields that are accepted and dropped."""
+    rules: ClassVar[tuple[Rule, ...]] = ()
+    """Those of its `faults` that its CRD checks too."""
 
     @classmethod
     @cache
@@ -92,13 +111,24 @@ class Model(BaseModel):
         return self
 
 
+# Times in this one form sort as text. The webhook compares all others.
+_PLAIN_TIME = "'^[0-9-]{10}T[0-9:]{8}Z$'"
+INTERVAL = Rule(
+    Fault(("notAfter",), "must be later than notBefore"),
+    "!has(self.notBefore) || !has(self.notAfter) || self.notBefore < self.notAfter"
+    f" || !self.notBefore.matches({_PLAIN_TIME}) || !self.notAfter.matches({_PLAIN_TIME})",
+)
+
+
 def interval_faults(not_before: datetime | None, not_after: datetime | None) -> Iterator[Fault]:
     if (not_before or BEGINNING) < (not_after or FOREVER):
         return
     if not_after is None:
         yield Fault(("notBefore",), "must be before the year 9999")
+    elif not_before is None:
+        yield Fault(("notAfter",), "must be later than 1970")
     else:
-        yield Fault(("notAfter",), f"must be later than {'notBefore' if not_before else '1970'}")
+        yield INTERVAL.fault
 
 
 MetadataKey = Annotated[StrictStr, Field(max_length=317)]
@@ -151,6 +181,8 @@ class Resource(Model):
     api_version: ClassVar[str] = API_VERSION
     kind: ClassVar[str]
     plural: ClassVar[str]
+    short_name: ClassVar[str]
+    columns: ClassVar[tuple[Column, ...]] = ()
     namespaced: ClassVar[bool] = True
 
     metadata: Metadata = Field(description="The name and namespace, as in Kubernetes.")

@@ -7,13 +7,16 @@ from typing import Annotated
 from pydantic import AfterValidator, Field, StrictInt, StrictStr
 
 from gatepass.pki.certificates import DEFAULT_IDENTITY_OID, check_oid
-from gatepass.resources.base import Fault, Labels, Model, Resource
+from gatepass.resources.base import Column, Fault, Labels, Model, Resource, Rule
 from gatepass.resources.fields import Duration, Name, at_most
 from gatepass.resources.workload import KubernetesObject, Resources, Service
 
 # It is part of a Service's name, which has at most 63 characters and no dots.
 _MAX_NAME_LENGTH = 40
-_BAD_NAME = f"a Gateway's name has at most {_MAX_NAME_LENGTH} characters and no dots"
+_NAME = Rule(
+    Fault(("metadata", "name"), f"must have at most {_MAX_NAME_LENGTH} characters, and no dots"),
+    f"size(self.metadata.name) <= {_MAX_NAME_LENGTH} && !self.metadata.name.contains('.')",
+)
 
 
 class GatewaySpec(Model):
@@ -64,13 +67,22 @@ class GatewaySpec(Model):
 
 
 class Gateway(Resource):
-    """The proxy that checks every connection. It counts only in the administrator's namespace."""
+    """The proxy that checks every connection. It counts only in the administrator's namespace.
+
+    Its name has at most 40 characters, and no dots.
+    """
 
     kind = "Gateway"
     plural = "gateways"
+    short_name = "gpgw"
+    columns = (
+        Column("Replicas", ".spec.replicas", "integer"),
+        Column("Revision", ".status.revision"),
+    )
+    rules = (_NAME,)
 
     spec: GatewaySpec = Field(default_factory=GatewaySpec, description="The gateway's settings.")
 
     def faults(self) -> Iterator[Fault]:
         if len(self.metadata.name) > _MAX_NAME_LENGTH or "." in self.metadata.name:
-            yield Fault(("metadata", "name"), _BAD_NAME)
+            yield _NAME.fault

@@ -11,7 +11,16 @@ from gatepass.destinations import Destination, parse_pattern
 from gatepass.errors import InvalidValueError
 from gatepass.identities import MAX_IDENTITY_LENGTH, check_free_name
 from gatepass.permissions.rows import PermissionRow, Subject, derive_permission_id
-from gatepass.resources.base import Fault, FieldPath, Model, Resource, interval_faults
+from gatepass.resources.base import (
+    INTERVAL,
+    Column,
+    Fault,
+    FieldPath,
+    Model,
+    Resource,
+    Rule,
+    interval_faults,
+)
 from gatepass.resources.fields import (
     Name,
     Pattern,
@@ -23,6 +32,28 @@ from gatepass.resources.fields import (
 )
 
 _MAX_DESTINATIONS = 256
+
+_ONE_SUBJECT = Rule(
+    Fault((), "give either serviceAccount, or identity and publicKey"),
+    "has(self.serviceAccount) != (has(self.identity) || has(self.publicKey))",
+)
+_KEY_WITH_IDENTITY = Rule(
+    Fault(("publicKey",), "is required with identity"),
+    "has(self.serviceAccount) || !has(self.identity) || has(self.publicKey)",
+)
+_IDENTITY_WITH_KEY = Rule(
+    Fault(("identity",), "is required with publicKey"),
+    "has(self.serviceAccount) || !has(self.publicKey) || has(self.identity)",
+)
+_UNSIGNED = "!has(self.signatures) || size(self.signatures) == 0"
+_SIGNED_SUBJECT = Rule(
+    Fault(("signatures",), "need a subject with identity and publicKey"),
+    f"{_UNSIGNED} || !has(self.subject.serviceAccount)",
+)
+_SIGNED_START, _SIGNED_END = (
+    Rule(Fault((name,), "is required with signatures"), f"{_UNSIGNED} || has(self.{name})")
+    for name in ("notBefore", "notAfter")
+)
 
 
 def _parse_signature(text: str) -> bytes:
@@ -41,6 +72,8 @@ _SignatureBytes = Annotated[
 
 
 class PermissionSubject(Model):
+    rules = (_ONE_SUBJECT, _KEY_WITH_IDENTITY, _IDENTITY_WITH_KEY)
+
     service_account: Name | None = Field(
         default=None,
         description="A ServiceAccount in the Permission's namespace. Each of its pods gets the "
@@ -58,11 +91,11 @@ class PermissionSubject(Model):
     def faults(self) -> Iterator[Fault]:
         pinned = self.identity is not None or self.public_key is not None
         if pinned == (self.service_account is not None):
-            yield Fault((), "give either serviceAccount, or identity and publicKey")
+            yield _ONE_SUBJECT.fault
         elif pinned and self.public_key is None:
-            yield Fault(("publicKey",), "is required with identity")
+            yield _KEY_WITH_IDENTITY.fault
         elif pinned and self.identity is None:
-            yield Fault(("identity",), "is required with publicKey")
+            yield _IDENTITY_WITH_KEY.fault
 
 
 class Signature(Model):
@@ -73,6 +106,8 @@ class Signature(Model):
 
 
 class PermissionSpec(Model):
+    rules = (INTERVAL, _SIGNED_SUBJECT, _SIGNED_START, _SIGNED_END)
+
     signing_key_ref: Name = Field(description="The name of the SigningKey that signs it.")
     subject: PermissionSubject = Field(
         description="Who is permitted: `serviceAccount`, or `identity` with `publicKey`."
@@ -101,10 +136,11 @@ class PermissionSpec(Model):
         if not self.signatures:
             return
         if self.subject.service_account is not None:
-            yield Fault(("signatures",), "need a subject with identity and publicKey")
-        for name, time in (("notBefore", self.not_before), ("notAfter", self.not_after)):
-            if time is None:
-                yield Fault((name,), "is required with signatures")
+            yield _SIGNED_SUBJECT.fault
+        if self.not_before is None:
+            yield _SIGNED_START.fault
+        if self.not_after is None:
+            yield _SIGNED_END.fault
         seen = set()
         for index, signature in enumerate(self.signatures):
             field = ("signatures", index, "destination")
@@ -120,6 +156,14 @@ class Permission(Resource):
 
     kind = "Permission"
     plural = "permissions"
+    short_name = "gpperm"
+    columns = (
+        Column("ServiceAccount", ".spec.subject.serviceAccount"),
+        Column("Identity", ".spec.subject.identity"),
+        Column("Expires", ".spec.notAfter"),
+        Column("Key", ".spec.signingKeyRef", wide=True),
+        Column("Destinations", ".spec.destinations", wide=True),
+    )
 
     spec: PermissionSpec = Field(description="Who may reach what, and for how long.")
 

@@ -8,9 +8,14 @@ from pydantic import AfterValidator, Field, StrictStr
 from gatepass import keys
 from gatepass.errors import InvalidValueError
 from gatepass.identities import MAX_IDENTITY_LENGTH, check_free_name
-from gatepass.resources.base import Fault, Model, Resource, interval_faults
+from gatepass.resources.base import INTERVAL, Column, Fault, Model, Resource, Rule, interval_faults
 from gatepass.resources.fields import Name, Network, Pattern, PublicKey, Time, matching
 from gatepass.resources.secret import EntryName
+
+_ONE_SOURCE = Rule(
+    Fault(("publicKey",), "give either publicKey or secretRef, not both"),
+    "!has(self.publicKey) || !has(self.secretRef)",
+)
 
 
 def _check_subject_glob(glob: str) -> str:
@@ -32,6 +37,8 @@ _SubjectGlob = Annotated[
 
 
 class Delegation(Model):
+    rules = (INTERVAL,)
+
     destination: Pattern = Field(
         description="What the key may permit. It must cover the whole of a Permission's "
         "destination."
@@ -62,6 +69,8 @@ class SecretRef(Model):
 
 
 class SigningKeySpec(Model):
+    rules = (INTERVAL, _ONE_SOURCE)
+
     namespaces: tuple[_NamespaceGlob, ...] = Field(
         default=(),
         max_length=1024,
@@ -95,7 +104,7 @@ class SigningKeySpec(Model):
     def faults(self) -> Iterator[Fault]:
         yield from interval_faults(self.not_before, self.not_after)
         if self.public_key is not None and self.secret_ref is not None:
-            yield Fault(("publicKey",), "give either publicKey or secretRef, not both")
+            yield _ONE_SOURCE.fault
         if self.public_key is not None and not keys.is_p256(self.public_key):
             yield Fault(("publicKey",), "a signing key must be ECDSA P-256")
         seen = set()
@@ -111,6 +120,8 @@ class SigningKey(Resource):
 
     kind = "SigningKey"
     plural = "signingkeys"
+    short_name = "gpkey"
+    columns = (Column("Namespaces", ".spec.namespaces"), Column("Expires", ".spec.notAfter"))
     namespaced = False
 
     spec: SigningKeySpec = Field(description="The key, and what is delegated to it.")

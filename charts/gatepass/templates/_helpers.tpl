@@ -1,0 +1,103 @@
+{{- define "gatepass.image" -}}
+{{- $repository := required "set image.repository to where you pushed the image" .Values.image.repository -}}
+{{- $tag := .Values.image.tag -}}
+{{- if not (kindIs "string" $tag) }}{{ $tag = int64 $tag | toString }}{{ end -}}
+{{ $repository }}:{{ $tag | default .Chart.AppVersion }}
+{{- end }}
+
+{{- define "gatepass.labels" -}}
+app.kubernetes.io/name: gatepass
+app.kubernetes.io/instance: {{ .Release.Name | quote }}
+app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
+app.kubernetes.io/managed-by: {{ .Release.Service | quote }}
+{{- end }}
+
+{{/* Takes the context, a name, and perhaps further labels. */}}
+{{- define "gatepass.metadata" -}}
+{{- $ := first . -}}
+{{- $labels := include "gatepass.labels" $ | fromYaml -}}
+{{- range slice . 2 }}{{ $labels = mergeOverwrite $labels . }}{{ end -}}
+name: {{ index . 1 }}
+namespace: {{ $.Release.Namespace | quote }}
+labels: {{ toJson $labels }}
+{{- end }}
+
+{{/* The plural of each of our kinds. */}}
+{{- define "gatepass.resources" -}}
+{{- $plurals := list -}}
+{{- range $path, $_ := .Files.Glob "crds/*.yaml" -}}
+{{- $plurals = append $plurals (base $path | trimSuffix ".yaml") -}}
+{{- end -}}
+{{ toJson $plurals }}
+{{- end }}
+
+{{- define "gatepass.pod" -}}
+enableServiceLinks: false
+{{- with .Values.image.pullSecrets }}
+imagePullSecrets:
+  {{- range . }}
+  - name: {{ quote . }}
+  {{- end }}
+{{- end }}
+securityContext:
+  runAsNonRoot: true
+  runAsUser: 65532
+  runAsGroup: 65532
+  fsGroup: 65532
+  fsGroupChangePolicy: OnRootMismatch
+  seccompProfile: {type: RuntimeDefault}
+{{- end }}
+
+{{/* Takes the values of one role. */}}
+{{- define "gatepass.scheduling" -}}
+{{- range $field, $value := pick . "nodeSelector" "tolerations" "affinity" }}
+{{- if $value }}
+{{ $field }}: {{ toJson $value }}
+{{- end }}
+{{- end }}
+{{- end }}
+
+{{- define "gatepass.container" -}}
+image: {{ include "gatepass.image" . | quote }}
+imagePullPolicy: {{ .Values.image.pullPolicy | quote }}
+terminationMessagePolicy: FallbackToLogsOnError
+securityContext:
+  allowPrivilegeEscalation: false
+  readOnlyRootFilesystem: true
+  capabilities: {drop: [ALL]}
+{{- end }}
+
+{{- define "gatepass.settings" -}}
+{{ dict
+  "namespace" .Release.Namespace
+  "image" (include "gatepass.image" .)
+  "imagePullPolicy" .Values.image.pullPolicy
+  "imagePullSecrets" .Values.image.pullSecrets
+  "clusterDomain" .Values.clusterDomain
+  "lease" .Values.lease
+  "otlpEndpoint" (.Values.otlpEndpoint | default nil)
+  "injectionMode" .Values.injection.mode
+  "allowUnenforcedNetworkPolicy" .Values.injection.allowUnenforcedNetworkPolicy
+  "sidecarResources" .Values.injection.resources
+  | toJson }}
+{{- end }}
+
+{{/* Takes the context, a role's kind, the name that it shares with its ServiceAccount, and annotations. */}}
+{{- define "gatepass.binding" -}}
+{{- $ := first . }}{{ $kind := index . 1 }}{{ $name := index . 2 -}}
+apiVersion: rbac.authorization.k8s.io/v1
+kind: {{ $kind }}Binding
+metadata:
+  name: {{ $name }}
+  {{- if eq $kind "Role" }}
+  namespace: {{ $.Release.Namespace | quote }}
+  {{- end }}
+  labels:
+    {{- include "gatepass.labels" $ | nindent 4 }}
+  {{- with last . }}
+  annotations: {{ toJson . }}
+  {{- end }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: {{ $kind }}, name: {{ $name }}}
+subjects:
+  - {kind: ServiceAccount, name: {{ $name }}, namespace: {{ $.Release.Namespace | quote }}}
+{{- end }}

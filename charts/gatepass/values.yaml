@@ -1,0 +1,70 @@
+image:
+  # Required: where you pushed the image that the Dockerfile builds.
+  repository: ""
+  # Empty: the chart's appVersion.
+  tag: ""
+  pullPolicy: IfNotPresent
+  # Names of Secrets, needed here and in each namespace of agents.
+  pullSecrets: []
+
+clusterDomain: cluster.local
+# How long a permission that the operator signs lasts unless it is renewed.
+lease: 30m
+# An OTLP/gRPC collector for the gateways' traces.
+otlpEndpoint: ""
+
+injection:
+  # resolver or transparent. The annotation gatepass.dev/mode overrides it.
+  mode: resolver
+  # Start agents even where the network plugin ignores NetworkPolicy. They can then go round the gateway.
+  allowUnenforcedNetworkPolicy: false
+  resources:
+    requests: {cpu: 10m, memory: 64Mi}
+
+# The Gateway named `default`.
+gateway:
+  enabled: true
+  spec: {}
+
+operator:
+  replicas: 2
+  resources:
+    requests: {cpu: 50m, memory: 128Mi}
+  nodeSelector: {}
+  tolerations: []
+  affinity: {}
+
+authority:
+  replicas: 2
+  resources:
+    requests: {cpu: 50m, memory: 96Mi}
+  nodeSelector: {}
+  tolerations: []
+  affinity: {}
+
+database:
+  # A Secret with the URL of a database's owner. Empty: the bundled Postgres.
+  existingSecret: ""
+  existingSecretKey: url
+
+# The bundled Postgres.
+postgres:
+  storage: 10Gi
+  # Empty: the cluster's default class.
+  storageClass: ""
+  resources:
+    requests: {cpu: 100m, memory: 256Mi}
+  nodeSelector: {}
+  tolerations: []
+  affinity: {}
+
+monitoring:
+  serviceMonitor:
+    enabled: false
+    labels: {}
+  rules:
+    enabled: false
+    labels: {}
+  dashboard:
+    enabled: false
+    labels: {grafana_dashboard: "1"}
