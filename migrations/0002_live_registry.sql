@@ -39,7 +39,15 @@ CREATE TABLE gatepass_enrolments (
     not_after  timestamptz NOT NULL,
     signer     bytea NOT NULL,
     signature  bytea NOT NULL,
-    PRIMARY KEY (identity, public_key)
+    is_planned boolean NOT NULL DEFAULT false,  -- its rows are written, so its agent may start
+    PRIMARY KEY (public_key, identity)
+);
+CREATE INDEX gatepass_enrolments_by_holder ON gatepass_enrolments (holder);
+
+-- When the control plane that writes here started. One that has been replaced can write no more.
+CREATE TABLE gatepass_fence (
+    only_row   boolean PRIMARY KEY DEFAULT true CHECK (only_row),
+    started_at timestamptz NOT NULL
 );
 
 CREATE FUNCTION gatepass_mark_revocation() RETURNS trigger
@@ -126,8 +134,8 @@ GRANT SELECT ON agent_gateway_schema_version, gatepass_schema_version, principal
     TO gatepass_gateway, gatepass_control, gatepass_auditor;
 GRANT SELECT ON gatepass_enrolments TO gatepass_auditor;
 GRANT SELECT, INSERT, UPDATE, DELETE ON principal_signing_keys, principal_key_permissions,
-    permission_registry, gatepass_managed_keys, gatepass_revocations, gatepass_enrolments
-    TO gatepass_control;
+    permission_registry, gatepass_managed_keys, gatepass_revocations, gatepass_enrolments,
+    gatepass_fence TO gatepass_control;
 DO $$ BEGIN
     EXECUTE format('GRANT USAGE ON SEQUENCE %s TO gatepass_control',
                    pg_get_serial_sequence('principal_key_permissions', 'id'));

@@ -25,6 +25,7 @@ from gatepass_cli.installation import open_installation
 from gatepass_operator.file_source import with_gateway
 from gatepass_operator.plan.leases import Settings
 from gatepass_operator.plan.planner import Plan, plan
+from gatepass_operator.plan.reports import Report
 from gatepass_operator.plan.review import admin_secrets
 from gatepass_operator.plan.signers import GENERATED_KEYS
 
@@ -104,11 +105,11 @@ async def explain_installation(query: Query, state: Path | None) -> Answer:
         )
         questions = [Question(Subject(query.identity, key), query.destination) for key in held]
         found = (await read_evidence(connection, questions))[0] if questions else []
-        notes = list(_faults_about(query, installation.faults()))
+        notes = list(_faults_about(query, await installation.reports()))
         if not held and query.identity.startswith(SERVICE_ACCOUNT_PREFIX):
             notes.append("a ServiceAccount has rows only while a sidecar runs as it; ask with -f")
         return _answer(
-            query, dict(zip(questions, found, strict=True)), installation.bundle(), notes
+            query, dict(zip(questions, found, strict=True)), await installation.bundle(), notes
         )
 
 
@@ -135,7 +136,7 @@ def explain_files(query: Query, paths: Sequence[Path], admin_namespace: str) -> 
             candidate = Candidate(row, signer.key_row(), tuple(signer.delegation_rows()))
             candidates.setdefault(Question(row.subject, query.destination), []).append(candidate)
     evidence = {question: Evidence(tuple(each)) for question, each in candidates.items()}
-    notes = list(_faults_about(query, planned.faults()))
+    notes = list(_faults_about(query, planned.reports()))
     return _answer(query, evidence, planned.default_bundle, notes)
 
 
@@ -169,11 +170,10 @@ def _progress(answer: Answer) -> tuple[int, bool]:
     return step, answer.permission_id is not None
 
 
-def _faults_about(query: Query, faults: Sequence[Mapping[str, Any]]) -> Iterator[str]:
+def _faults_about(query: Query, reports: Sequence[Report]) -> Iterator[str]:
     """A Permission that is not in force has no row, so only the control plane can say why."""
-    for fault in faults:
-        named = map(parse_pattern, fault.get("destinations", ()))
-        if fault.get("identity") == query.identity and any(
-            each.covers(query.destination) for each in named
-        ):
-            yield f"{fault['resource']} is {fault['reason']}: {fault['message']}"
+    for report in reports:
+        if report.ready or report.identity != query.identity:
+            continue
+        if any(parse_pattern(each).covers(query.destination) for each in report.destinations):
+            yield f"{report.ref} is {report.reason}: {report.message}"

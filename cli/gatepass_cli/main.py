@@ -14,7 +14,10 @@ from gatepass_cli.commands import (
     keygen,
     migrate,
     permission,
+    roles,
+    setup,
     sidecar,
+    status,
     up,
     validate,
 )
@@ -29,11 +32,15 @@ app = typer.Typer(
 )
 # Whatever follows the command's name is the command's own, with or without `--`.
 app.command(context_settings={"allow_interspersed_args": False})(up.up)
+app.command()(status.status)
 app.command()(explain.explain)
 app.command()(migrate.migrate)
 app.command()(gateway.gateway)
 app.command()(sidecar.sidecar)
+app.command()(roles.operator)
+app.command()(roles.authority)
 app.add_typer(audit.app, name="audit")
+app.add_typer(setup.app, name="setup", hidden=True)
 
 
 def _print_version(wanted: bool) -> None:

@@ -8,7 +8,7 @@ from http import HTTPStatus
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
 from gatepass.destinations import Destination
-from gatepass.errors import GatepassError
+from gatepass.tunnel.sockets import listening_socket
 
 _MAX_REQUEST_BYTES = 16 * 1024
 _MAX_CLIENTS = 64
@@ -16,11 +16,13 @@ _DEADLINE_SECONDS = 5.0
 
 Readiness = Callable[[], str | None]
 """Says why the role is not ready, or None when it is."""
+Revision = Callable[[], str]
+"""Names the bundle that the role has loaded."""
 
 
 @asynccontextmanager
 async def serve_health(
-    address: Destination, why_not_ready: Readiness
+    address: Destination, why_not_ready: Readiness, revision: Revision | None = None
 ) -> AsyncIterator[Destination]:
     clients: list[asyncio.StreamWriter] = []
 
@@ -31,16 +33,14 @@ async def serve_health(
         clients.append(writer)
         with suppress(OSError, asyncio.IncompleteReadError, asyncio.LimitOverrunError):
             async with asyncio.timeout(_DEADLINE_SECONDS):
-                writer.write(_respond(await reader.readuntil(b"\r\n\r\n"), why_not_ready))
+                writer.write(_respond(await reader.readuntil(b"\r\n\r\n"), why_not_ready, revision))
                 writer.close()
                 await writer.wait_closed()
         writer.transport.abort()
         clients.remove(writer)
 
-    try:
-        server = await asyncio.start_server(answer, *address, limit=_MAX_REQUEST_BYTES)
-    except OSError as error:
-        raise GatepassError(f"cannot listen on {address}: {error.strerror}") from None
+    listener = await listening_socket(*address)
+    server = await asyncio.start_server(answer, sock=listener, limit=_MAX_REQUEST_BYTES)
     try:
         yield Destination(*server.sockets[0].getsockname()[:2])
     finally:
@@ -49,13 +49,15 @@ async def serve_health(
             writer.transport.abort()
 
 
-def _respond(request: bytes, why_not_ready: Readiness) -> bytes:
+def _respond(request: bytes, why_not_ready: Readiness, revision: Revision | None) -> bytes:
     method, _, rest = request.partition(b" ")
     match method, rest.partition(b" ")[0].partition(b"?")[0]:
         case b"GET", b"/metrics":
             return _response(HTTPStatus.OK, generate_latest(), CONTENT_TYPE_PLAIN_0_0_4)
         case b"GET", b"/healthz":
             return _response(HTTPStatus.OK, b"ok\n")
+        case b"GET", b"/revision" if revision:
+            return _response(HTTPStatus.OK, f"{revision()}\n".encode())
         case b"GET", b"/readyz":
             if why := why_not_ready():
                 return _response(HTTPStatus.SERVICE_UNAVAILABLE, f"{why}\n".encode())

@@ -104,7 +104,7 @@ class FileSource:
                 if status != before:
                     problem = self._manifests.problem(ref, (), f"{status.reason}: {status.message}")
                     log.warning(str(problem))
-        write_json(self._state.faults, plan.faults(self._faults))
+        write_json(self._state.status, [vars(report) for report in plan.reports()])
 
     def _files(self) -> list[Path]:
         return [file for file in find_manifests(self._paths) if not self._state.owns(file)]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from cryptography import x509
-from prometheus_client import Counter
+from prometheus_client import Counter, Gauge
 
 from gatepass.audit.log import AuditLog
 from gatepass.errors import GatepassError
@@ -37,6 +37,7 @@ _AUDIT_DEADLINE_SECONDS = 20.0
 _MAX_NOTICED_ROWS = 50_000
 
 _PASSES = Counter("gatepass_reconciles", "Passes of the control plane.", ["result"])
+_RESOURCES = Gauge("gatepass_resources", "Resources, as planned.", ["kind", "reason"])
 
 log = get_logger()
 
@@ -192,6 +193,9 @@ class Reconciler:
         self._spent_marks |= previous.revocations.keys() - self.plan.revocations.keys()
         self._unpublished.update(self.plan.replanned)
         for ref in self.plan.replanned:
+            for each, step in ((previous, -1), (self.plan, 1)):
+                if status := each.statuses.get(ref):
+                    _RESOURCES.labels(ref.kind, status.reason).inc(step)
             self._unwritten.update(previous.rows_of(ref), self.plan.rows_of(ref))
         if previous.signers != self.plan.signers:
             self._unwritten.update(previous.signers, self.plan.signers)
@@ -211,7 +215,10 @@ class Reconciler:
         try:
             await self._audit.durable(_AUDIT_DEADLINE_SECONDS)
             async with self._pool.connection() as connection:
-                written = await write_plan(connection, planned, scope, spent)
+                written = await write_plan(
+                    connection, planned, scope, spent, is_first=self._written is None
+                )
+                await self._roster.acknowledge(connection, planned.enrolments)
         except GatepassError:
             self._unwritten |= unwritten
             self._compare_all_at = 0.0

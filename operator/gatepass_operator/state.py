@@ -15,9 +15,8 @@ from gatepass.files import PUBLIC, read_file, write_file
 from gatepass.permissions.bundle import MAX_BUNDLE_BYTES, Bundle
 from gatepass.pki.ca import CertificateAuthority
 from gatepass.pki.certificates import certificate_pem
-from gatepass.resources.base import Ref
 from gatepass.times import utc_now
-from gatepass_operator.plan.revocations import Mark, Revocations
+from gatepass_operator.plan.revocations import Revocations, dump_revocations, load_revocations
 
 FORMAT = 1
 _MAX_FILE_BYTES = 64 << 20
@@ -37,7 +36,7 @@ class StateFolder:
         self.ca_certificate = path / "ca.pem"
         self.gateway_credential = path / "gateway.key"
         self.bundle = path / "bundle.json"
-        self.faults = path / "faults.json"
+        self.status = path / "status.json"
         self.endpoints = path / "endpoints.json"
 
     @property
@@ -55,7 +54,7 @@ class StateFolder:
             self.ca_certificate,
             self.gateway_credential,
             self.bundle,
-            self.faults,
+            self.status,
             self.endpoints,
         ]
 
@@ -148,18 +147,12 @@ class StateFolder:
         return {name: read_file(self._signing_keys / name) for name in names}
 
     def revocations(self) -> Revocations:
-        entries = read_json(self._revocations) if self._revocations.exists() else []
-        try:
-            return {
-                Mark(Ref(kind, space, name), where): uid
-                for kind, space, name, where, uid in entries
-            }
-        except (TypeError, ValueError):
-            raise GatepassError(f"{self._revocations} is damaged") from None
+        if not self._revocations.exists():
+            return {}
+        return load_revocations(read_file(self._revocations, limit=_MAX_FILE_BYTES))
 
     def store_revocations(self, revocations: Revocations) -> None:
-        entries = [[*mark.owner, mark.destination, uid] for mark, uid in revocations.items()]
-        write_json(self._revocations, sorted(entries))
+        write_file(self._revocations, dump_revocations(revocations).encode())
 
 
 def _try_lock(lock: BinaryIO, kind: int, pause: float = 0) -> bool:

@@ -57,10 +57,8 @@ async def another_pass(up, sql):
 
 
 def faults(roles):
-    return {
-        each["resource"]: each["reason"]
-        for each in json.loads((roles.state / "faults.json").read_text())
-    }
+    reports = json.loads((roles.state / "status.json").read_text())
+    return {each["name"]: each["reason"] for each in reports if not each["ready"]}
 
 
 async def test_an_owner_who_inserts_a_key_a_delegation_and_a_row_gets_403(up, roles, sql, upstream):
@@ -170,7 +168,7 @@ async def test_revoking_a_row_by_sql_holds_until_the_permission_is_created_anew(
     assert await doomed.is_cut()
     assert await sibling.echoes()
     assert await caller.outcome(upstream.address) == "permission_revoked"
-    await eventually(lambda: faults(roles) == {"Permission default/grant": "Revoked"})
+    await eventually(lambda: faults(roles) == {"grant": "Revoked"})
     await eventually(lambda: sql.fetchval("SELECT count(revoked_at) FROM permission_registry"))
     (closed,) = await eventually(lambda: audit_records(sql, "tunnel.closed"))
     assert closed["close_reason"] == "permission_revoked"
@@ -199,7 +197,7 @@ async def test_revoking_a_key_or_delegation_by_sql_holds_too(
     await keep_copies(sql)
     await sql.execute(f"UPDATE {table} SET revoked_at = now()")
     assert await tunnel.is_cut()
-    await eventually(lambda: faults(roles).get("SigningKey platform") == "Revoked")
+    await eventually(lambda: faults(roles).get("platform") == "Revoked")
     await put_copies_back(sql)
     await eventually(lambda: sql.fetchval(f"SELECT count(revoked_at) = count(*) FROM {table}"))
     assert (await caller.connect(upstream.address)).status == 403

@@ -5,6 +5,7 @@ import pytest
 from tests.support.policy import Agent, permission, signing_key
 from tests.support.programs import GATEPASS
 from tests.support.roles import run
+from tests.support.waiting import eventually
 
 AGENT = Agent()
 POLICY = (
@@ -55,3 +56,23 @@ async def test_an_installation_says_which_check_says_no(database_url, sql, roles
     text = (await roles.admin("explain", "a.example.com", *ALPHA)).stdout
     assert text.startswith("deny: agent-alpha would not reach a.example.com:443\n")
     assert "  permission   ok\n  signature    refused\n  delegation   not checked\n" in text
+
+
+async def test_status_shows_what_is_wrong_and_what_is_loaded(database_url, roles):
+    roles.write_policy(*POLICY)
+    up = await roles.up("--database-url", database_url)
+    faulty = await roles.admin("status")
+    assert faulty.returncode == 1
+    assert (
+        "problem: Permission default/grant: SigningKey platform does not delegate" in faulty.stdout
+    )
+    roles.write_policy(POLICY[0], POLICY[2])
+
+    async def sound():
+        answer = json.loads((await roles.admin("status", "--json")).stdout)
+        (gateway,) = answer["gateways"]
+        return answer["ok"] and gateway["pods"][0]["revision"] == gateway["revision"]
+
+    await eventually(sound)
+    await up.stop()
+    assert "is not running" in (await roles.admin("status")).stdout

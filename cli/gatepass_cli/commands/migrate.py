@@ -1,18 +1,14 @@
 import json
 
-import typer
-
-from gatepass_cli.commands.options import DatabaseUrlOption, JsonOption
+from gatepass_cli.commands.options import JsonOption, RequiredDatabaseUrl
 
 
-def migrate(database_url: DatabaseUrlOption = None, as_json: JsonOption = False) -> None:
+def migrate(database_url: RequiredDatabaseUrl, as_json: JsonOption = False) -> None:
     """Create or upgrade the tables and roles. The URL needs the owner's rights."""
     from gatepass.registry import schema
     from gatepass.registry.database import Database
     from gatepass.service import run
 
-    if database_url is None:
-        raise typer.BadParameter("it is required", param_hint="--database-url")
     applied = run(schema.migrate(Database(database_url, query_timeout=600)))
     if as_json:
         print(json.dumps({"applied": applied, "version": max(schema.migrations())}))

@@ -12,18 +12,21 @@ from gatepass.identities import service_account_identity
 
 StateOption = Annotated[
     Path | None,
-    typer.Option("--state", metavar="DIR", help="The state folder of a `gatepass up`."),
-]
-JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
-DatabaseUrlOption = Annotated[
-    str | None,
     typer.Option(
-        "--database-url",
-        metavar="URL",
-        envvar="GATEPASS_DATABASE_URL",
-        help="Postgres. The variable keeps its password out of the process list.",
+        "--state",
+        metavar="DIR",
+        help="The state folder of a `gatepass up`. Default: the current kubeconfig.",
     ),
 ]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+_DATABASE_URL = typer.Option(
+    "--database-url",
+    metavar="URL",
+    envvar="GATEPASS_DATABASE_URL",
+    help="Postgres. The variable keeps its password out of the process list.",
+)
+DatabaseUrlOption = Annotated[str | None, _DATABASE_URL]
+RequiredDatabaseUrl = Annotated[str, _DATABASE_URL]
 OtlpOption = Annotated[
     str | None,
     typer.Option(

@@ -81,7 +81,6 @@ class CertificateAuthority(Credential):
         usages = [ExtendedKeyUsageOID.CLIENT_AUTH]
         if hosts:
             usages.append(ExtendedKeyUsageOID.SERVER_AUTH)
-        names = x509.SubjectAlternativeName([role.as_name, *map(_host_name, hosts)])
         issuer = x509.AuthorityKeyIdentifier.from_issuer_public_key(self.key.public_key())
         builder = (
             start_certificate(f"gatepass {role}", public_key, now, lifetime)
@@ -89,7 +88,7 @@ class CertificateAuthority(Credential):
             .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
             .add_extension(key_usage(signs_certificates=False), critical=True)
             .add_extension(x509.ExtendedKeyUsage(usages), critical=False)
-            .add_extension(names, critical=False)
+            .add_extension(names_for(role, hosts), critical=False)
             .add_extension(issuer, critical=False)
         )
         if identity is not None:
@@ -100,6 +99,10 @@ class CertificateAuthority(Credential):
         """A new key and its certificate, for one of our own roles."""
         key = keys.generate_key()
         return Credential(self.certify(role, key.public_key(), now, hosts=hosts), key)
+
+
+def names_for(role: Role, hosts: Sequence[str]) -> x509.SubjectAlternativeName:
+    return x509.SubjectAlternativeName([role.as_name, *map(_host_name, hosts)])
 
 
 def _host_name(host: str) -> x509.GeneralName:

@@ -20,19 +20,25 @@ _LINGER = {True: struct.pack("ii", 1, 0), False: struct.pack("ii", 0, 0)}
 async def listen(
     protocol: Callable[[], asyncio.BaseProtocol], host: str, port: int
 ) -> tuple[asyncio.Server, Destination]:
-    """Listen on the first address of `host`, so that port 0 yields one port and not several."""
+    listener = await listening_socket(host, port)
+    bound = Destination(*listener.getsockname()[:2])
     loop = asyncio.get_running_loop()
+    return await loop.create_server(protocol, sock=listener, backlog=_BACKLOG), bound
+
+
+async def listening_socket(host: str, port: int) -> socket.socket:
+    """On the first address of `host`, so that port 0 yields one port. `::` is every address."""
+    if host == "::" and not socket.has_dualstack_ipv6():
+        host = "0.0.0.0"  # noqa: S104
     try:
-        found = await loop.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+        found = await asyncio.get_running_loop().getaddrinfo(host, port, type=socket.SOCK_STREAM)
         family, _, _, _, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
-        listener = socket.create_server(
+        return socket.create_server(
             address, family=family, backlog=_BACKLOG, dualstack_ipv6=address[0] == "::"
         )
     except OSError as error:
         why = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
         raise GatepassError(f"cannot listen on {Destination(host, port)}: {why}") from None
-    bound = Destination(*listener.getsockname()[:2])
-    return await loop.create_server(protocol, sock=listener, backlog=_BACKLOG), bound
 
 
 def reset_on_close(transport: asyncio.BaseTransport, wanted: bool = True) -> None:

@@ -52,6 +52,11 @@ def server_context(certificate_chain_pem: bytes, key_pem: bytes) -> ServerContex
 
 def client_context(ca_pem: bytes, certificate_pem: bytes, key_pem: bytes) -> ssl.SSLContext:
     context = keyless_client_context(ca_pem)
+    load_identity(context, certificate_pem, key_pem)
+    return context
+
+
+def load_identity(context: ssl.SSLContext, certificate_pem: bytes, key_pem: bytes) -> None:
     chain, key = _load_pair(certificate_pem, key_pem)
     # `ssl` loads keys only from files, so the file is encrypted with a password that is not kept.
     password = secrets.token_hex(32).encode()
@@ -67,7 +72,6 @@ def client_context(ca_pem: bytes, certificate_pem: bytes, key_pem: bytes) -> ssl
             context.load_cert_chain(file.name, password=password)
         except ssl.SSLError as error:
             raise InvalidValueError(f"the certificate cannot be used: {error.reason}") from None
-    return context
 
 
 def keyless_client_context(ca_pem: bytes) -> ssl.SSLContext:
@@ -80,6 +84,21 @@ def keyless_client_context(ca_pem: bytes) -> ssl.SSLContext:
     context.set_alpn_protocols([ALPN])
     authorities = b"".join(map(certificates.certificate_pem, load_certificates(ca_pem)))
     context.load_verify_locations(cadata=authorities.decode())
+    return context
+
+
+class _ToAuthority(ssl.SSLObject):
+    def do_handshake(self) -> None:
+        super().do_handshake()
+        if _role_in(self.getpeercert(binary_form=True) or b"") is not Role.AUTHORITY:
+            raise ssl.SSLCertVerificationError("its certificate was not issued to an authority")
+
+
+def authority_context(ca_pem: bytes) -> ssl.SSLContext:
+    """For HTTPS to the authority. Another role fails the handshake, so gets no token."""
+    context = keyless_client_context(ca_pem)
+    context.set_alpn_protocols(["http/1.1"])
+    context.sslobject_class = _ToAuthority
     return context
 
 

@@ -16,6 +16,7 @@ from gatepass.files import read_file
 from gatepass.health import serve_health
 from gatepass.logs import get_logger
 from gatepass.permissions.bundle import MAX_BUNDLE_BYTES, Bundle, GatewaySettings
+from gatepass.permissions.packing import INDEX, unpack
 from gatepass.pki.ca import Credential
 from gatepass.pki.certificates import DEFAULT_IDENTITY_OID, Role, role_of
 from gatepass.registry.schema import check_schema
@@ -60,7 +61,9 @@ class Gateway:
             policy: Bundle | GatewaySettings = GatewaySettings(identity_oid=config.sl5_identity_oid)
             self._audit = AuditLog(LogStore())
         else:
-            self._bundle = Reloader("bundle", lambda: (path,), lambda: _load_bundle(path))
+            self._bundle = Reloader(
+                "bundle", lambda: _bundle_files(path), lambda: _load_bundle(path)
+            )
             policy = self._bundle.initial
             self._audit = AuditLog(PostgresStore(config.registry.database, self._load_credential()))
         self._authorizer = Authorizer(config.registry, policy)
@@ -97,7 +100,7 @@ class Gateway:
                 jobs.append(self._bundle.run(self._authorizer.use))
             await stack.enter_async_context(background(*jobs))
             if config.metrics:
-                health = serve_health(config.metrics, self._why_not_ready)
+                health = serve_health(config.metrics, self._why_not_ready, self._revision)
                 self.metrics_address = await stack.enter_async_context(health)
             self.address = await self._server.listen(*config.listen)
             stack.push_async_callback(self.drain, 0)
@@ -124,6 +127,9 @@ class Gateway:
         if not self._authorizer.is_registry_up:
             return "the registry is unreachable"
         return None if self._audit.is_healthy else "the audit log cannot be written"
+
+    def _revision(self) -> str:
+        return self._authorizer.bundle.revision if self._authorizer.bundle else ""
 
     def _measure(self) -> list[Metric]:
         gauges = [
@@ -180,8 +186,16 @@ async def serve(config: GatewayConfig) -> None:
         await unless_stopped(gateway.drain(timeout), stop)
 
 
+def _bundle_files(path: Path) -> list[Path]:
+    # The kubelet replaces every file of a volume at once, so one of them speaks for all.
+    return [path / INDEX if path.is_dir() else path]
+
+
 def _load_bundle(path: Path) -> Bundle:
+    """One JSON file, or a folder of packed parts."""
     try:
+        if path.is_dir():
+            return Bundle.from_json(unpack(lambda name: read_file(path / name)))
         return Bundle.from_json(read_file(path, limit=MAX_BUNDLE_BYTES))
     except InvalidValueError as error:
         raise GatepassError(f"{path}: {error}") from None

@@ -1,20 +1,23 @@
-"""Enrolling a key. The caller has already established whose it is."""
+"""Certifying keys. The caller has already established whose they are."""
 
+from collections.abc import Mapping, Sequence
 from datetime import timedelta
 
 from cryptography import x509
+from cryptography.exceptions import UnsupportedAlgorithm
 
 from gatepass import keys
 from gatepass.audit.log import AuditLog
 from gatepass.errors import InvalidValueError
 from gatepass.permissions.rows import Subject
 from gatepass.pki.ca import CertificateAuthority
-from gatepass.pki.certificates import Role
+from gatepass.pki.certificates import Role, check_oid
 from gatepass.registry.database import Pool
 from gatepass.times import format_time, utc_now
 from gatepass_operator.authority.enrolments import Enrolment, write_enrolment
 
 _AUDIT_DEADLINE_SECONDS = 5.0
+_STANDARD_EXTENSIONS = ("2.5.29.", "1.3.6.1.5.5.7.")
 
 
 class Enroller:
@@ -31,15 +34,14 @@ class Enroller:
         self, identity: str, holder: str, request: x509.CertificateSigningRequest, identity_oid: str
     ) -> x509.Certificate:
         """Enrol, or renew, the key of `request`. Nothing else is taken from it."""
-        if not request.is_signature_valid:
-            raise InvalidValueError("the certificate request is not signed by its own key")
+        if check_oid(identity_oid).startswith(_STANDARD_EXTENSIONS):
+            raise InvalidValueError(f"{identity_oid} is a standard extension, not an identity")
         now = utc_now().replace(microsecond=0)  # as in the certificate, so that both end together
         if now >= self._credential.renew_at:
             self._credential = self._ca.issue(Role.AUTHORITY, now)
-        subject = Subject(identity, keys.spki_of(request.public_key()))
+        subject = Subject(identity, _proven_key(request))
         enrolment = Enrolment(subject, holder, now + self._lifetime).signed_by(self._credential)
-        await self._audit.room(_AUDIT_DEADLINE_SECONDS)
-        self._audit.append(
+        await self._record(
             "enrolment.signed",
             {
                 "identity": identity,
@@ -48,7 +50,6 @@ class Enroller:
                 "not_after": format_time(enrolment.not_after),
             },
         )
-        await self._audit.durable(_AUDIT_DEADLINE_SECONDS)
         async with self._pool.connection() as connection:
             await write_enrolment(connection, enrolment)
         return self._ca.certify(
@@ -59,3 +60,29 @@ class Enroller:
             identity_oid=identity_oid,
             lifetime=self._lifetime,
         )
+
+    async def certify(
+        self, role: Role, hosts: Sequence[str], request: x509.CertificateSigningRequest, holder: str
+    ) -> x509.Certificate:
+        """A certificate for one of our own roles."""
+        details = {"role": role.value, "hosts": list(hosts), "holder": holder}
+        await self._record(
+            "certificate.issued",
+            {**details, "key_fingerprint": keys.fingerprint(_proven_key(request))},
+        )
+        return self._ca.certify(role, request.public_key(), utc_now(), hosts=hosts)
+
+    async def _record(self, event: str, details: Mapping[str, object]) -> None:
+        await self._audit.room(_AUDIT_DEADLINE_SECONDS)
+        self._audit.append(event, details)
+        await self._audit.durable(_AUDIT_DEADLINE_SECONDS)
+
+
+def _proven_key(request: x509.CertificateSigningRequest) -> bytes:
+    try:
+        key = keys.spki_of(request.public_key())
+        if keys.is_p256(key) and request.is_signature_valid:
+            return key
+    except (ValueError, UnsupportedAlgorithm):
+        pass
+    raise InvalidValueError("the certificate request must be for a P-256 key, and signed by it")

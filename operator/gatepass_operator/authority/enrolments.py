@@ -18,13 +18,21 @@ from gatepass.registry.lookup import time_column
 from gatepass.times import format_time
 
 _READ = f"""
-    SELECT identity, public_key, holder, {time_column("not_after")}, signer, signature
+    SELECT identity, public_key, holder, {time_column("not_after")}, signer, signature, is_planned
     FROM gatepass_enrolments
 """  # noqa: S608
+# A holder has one key at a time, which also bounds what one pod can make the operator sign.
 _WRITE = """
+    WITH replaced AS (
+        DELETE FROM gatepass_enrolments WHERE holder = $3 AND (identity, public_key) <> ($1, $2))
     INSERT INTO gatepass_enrolments VALUES ($1, $2, $3, $4, $5, $6)
     ON CONFLICT (identity, public_key)
     DO UPDATE SET holder = $3, not_after = $4, signer = $5, signature = $6
+"""
+_MARK_PLANNED = """
+    UPDATE gatepass_enrolments SET is_planned = true
+    WHERE NOT is_planned
+      AND (identity, public_key) IN (SELECT * FROM unnest($1::text[], $2::bytea[]))
 """
 # By signature, so that an enrolment which has just been renewed is not deleted with its old self.
 _DELETE = "DELETE FROM gatepass_enrolments WHERE signature = ANY ($1)"
@@ -63,9 +71,25 @@ class Enrolment:
         )
 
 
-async def read_enrolments(connection: Connection) -> list[Enrolment]:
+def pod_holder(namespace: str, name: str, uid: str) -> str:
+    return f"pod/{namespace}/{name}/{uid}"
+
+
+def pod_of(holder: str) -> tuple[str, str, str] | None:
+    match holder.split("/"):
+        case ["pod", namespace, name, uid]:
+            return namespace, name, uid
+    return None
+
+
+async def read_enrolments(connection: Connection) -> dict[Enrolment, bool]:
+    """Each, with whether its sidecar has been told that its rows are written."""
     records = await connection.fetch(_READ)
-    return [Enrolment(Subject(*record[:2]), *record[2:]) for record in records]
+    return {Enrolment(Subject(*record[:2]), *record[2:6]): record[6] for record in records}
+
+
+async def mark_planned(connection: Connection, subjects: Sequence[Subject]) -> None:
+    await connection.execute(_MARK_PLANNED, *zip(*subjects, strict=True))
 
 
 async def write_enrolment(connection: Connection, enrolment: Enrolment) -> None:

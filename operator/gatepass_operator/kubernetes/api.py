@@ -57,6 +57,13 @@ DEPLOYMENT = Kind("apps/v1", "Deployment", "deployments")
 LEASE = Kind("coordination.k8s.io/v1", "Lease", "leases")
 NETWORK_POLICY = Kind("networking.k8s.io/v1", "NetworkPolicy", "networkpolicies")
 DISRUPTION_BUDGET = Kind("policy/v1", "PodDisruptionBudget", "poddisruptionbudgets")
+_ADMISSION = "admissionregistration.k8s.io/v1"
+MUTATING_WEBHOOKS = Kind(
+    _ADMISSION, "MutatingWebhookConfiguration", "mutatingwebhookconfigurations"
+)
+VALIDATING_WEBHOOKS = Kind(
+    _ADMISSION, "ValidatingWebhookConfiguration", "validatingwebhookconfigurations"
+)
 TOKEN_REVIEW = Kind("authentication.k8s.io/v1", "TokenReview", "tokenreviews")
 
 
@@ -66,6 +73,7 @@ class Access(NamedTuple):
     authorization: Callable[[], str | None]
     """Asked for each call, because tokens rotate."""
     proxy: str | None = None
+    server_name: str | None = None
 
     @classmethod
     def in_cluster(cls) -> "Access":
@@ -99,6 +107,7 @@ class Api:
                 json=body,
                 headers={"Content-Type": content_type, **self._credentials()},
                 proxy=self._access.proxy,
+                server_hostname=self._access.server_name,
                 timeout=aiohttp.ClientTimeout(_DEADLINE_SECONDS),
                 allow_redirects=False,
             ) as response:
@@ -149,6 +158,7 @@ class Api:
                     protocols=["v4.channel.k8s.io"],
                     headers=self._credentials(),
                     proxy=self._access.proxy,
+                    server_hostname=self._access.server_name,
                 )
         except (aiohttp.ClientError, TimeoutError) as error:
             raise ApiError(f"cannot open {path}: {describe(error)}") from None

@@ -30,6 +30,7 @@ DATABASE_OWNER = "gatepass-database-owner"
 """A Secret with the owner's `url`, for the bundled Postgres."""
 REVOCATIONS = "gatepass-revocations"
 ANCHOR = "gatepass-audit-anchor"
+ANCHOR_FILE = "anchor.jsonl"
 
 TLS_PORT = 8443
 """Tunnels on a gateway, enrolment on the authority, admission on the operator."""

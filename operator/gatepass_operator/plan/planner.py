@@ -5,12 +5,11 @@ alive. And it is incremental: it works only on what differs from the previous pl
 rows and statuses that changed.
 """
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
-from gatepass.identities import service_account_identity
 from gatepass.permissions.bundle import Bundle, RevokedLeases
 from gatepass.permissions.decision import LEASE_CLOCK_SKEW
 from gatepass.permissions.rows import PermissionRow, Subject, owner_of
@@ -21,9 +20,11 @@ from gatepass.resources.signing_key import SigningKey
 from gatepass.times import FOREVER
 from gatepass_operator.plan.gateways import bundle_for, gateway_fault
 from gatepass_operator.plan.leases import Lessor, PermissionPlan, Settings, Terms, withdrawn_leases
+from gatepass_operator.plan.reports import Report
 from gatepass_operator.plan.revocations import Mark, Revocations, by_owner, remember
 from gatepass_operator.plan.signers import Secrets, Signer, resolve_signers
 from gatepass_operator.plan.status import Status, status_of
+from gatepass_operator.plan.tenancy import identity_of
 
 DEFAULT_GATEWAY = "default"
 
@@ -80,23 +81,11 @@ class Plan:
     def default_gateway(self) -> str:
         return DEFAULT_GATEWAY if DEFAULT_GATEWAY in self.bundles else min(self.bundles)
 
-    def faults(self, among: Iterable[Ref] | None = None) -> list[dict[str, Any]]:
-        """What is not in force, as JSON, with enough of a Permission to tell whom it concerns."""
-        faults = []
-        for ref in self.statuses if among is None else among:
-            if (status := self.statuses[ref]).is_ready:
-                continue
-            fault: dict[str, Any] = {
-                "resource": str(ref),
-                "reason": status.reason,
-                "message": status.message,
-            }
-            if ref in self.permissions:
-                terms = self.permissions[ref].terms
-                fault["identity"] = terms.identity
-                fault["destinations"] = list(map(str, terms.permission.spec.destinations))
-            faults.append(fault)
-        return faults
+    def reports(self) -> list[Report]:
+        return [
+            Report.of(ref, self.resources[ref], status)
+            for ref, status in sorted(self.statuses.items())
+        ]
 
     def rows_of(self, ref: Ref) -> Mapping[str, PermissionRow]:
         return self.permissions[ref].rows if ref in self.permissions else {}
@@ -209,10 +198,7 @@ def _terms(permission: Permission, draft: Plan, revoked: frozenset[str]) -> Term
     signer = draft.signers.get(permission.spec.signing_key_ref)
     if pinned := permission.pinned_subject:
         return Terms(permission, signer, pinned.identity, {pinned: FOREVER}, revoked)
-    # A Permission speaks only for the ServiceAccounts of its own namespace.
-    account = permission.spec.subject.service_account
-    assert account is not None
-    identity = service_account_identity(permission.metadata.namespace, account)
+    identity = identity_of(permission)
     return Terms(permission, signer, identity, draft.enrolments.get(identity, {}), revoked)
 
 

@@ -1,8 +1,10 @@
 """Remembering what someone revoked in the registry, since they could also undo it there."""
 
+import json
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+from gatepass.errors import GatepassError
 from gatepass.resources.base import Ref, Resource
 from gatepass.resources.signing_key import SigningKey
 from gatepass_operator.plan.signers import WHOLE_KEY
@@ -41,3 +43,19 @@ def by_owner(marks: Iterable[Mark]) -> dict[Ref, frozenset[str]]:
     for owner, destination in marks:
         grouped[owner] = grouped.get(owner, frozenset()) | {destination}
     return grouped
+
+
+def dump_revocations(revocations: Revocations) -> str:
+    return json.dumps(
+        sorted([*mark.owner, mark.destination, uid] for mark, uid in revocations.items())
+    )
+
+
+def load_revocations(text: str | bytes) -> Revocations:
+    try:
+        return {
+            Mark(Ref(kind, space, name), where): uid
+            for kind, space, name, where, uid in json.loads(text)
+        }
+    except (TypeError, ValueError):
+        raise GatepassError("the stored list of revocations is damaged") from None

@@ -3,11 +3,21 @@
 from fnmatch import fnmatchcase
 
 from gatepass.destinations import Destination
+from gatepass.identities import service_account_identity
 from gatepass.permissions.rows import PermissionRow
 from gatepass.resources.permission import Permission
 from gatepass.resources.signing_key import Delegation
 from gatepass_operator.plan.signers import Signer, interval_of
 from gatepass_operator.plan.status import Fault, StatusReason
+
+
+def identity_of(permission: Permission) -> str:
+    """A Permission speaks only for the ServiceAccounts of its own namespace."""
+    subject = permission.spec.subject
+    if subject.service_account is not None:
+        return service_account_identity(permission.metadata.namespace, subject.service_account)
+    assert subject.identity is not None
+    return subject.identity
 
 
 def standing_fault(permission: Permission, signer: Signer, admin_namespace: str) -> Fault | None:

@@ -7,7 +7,12 @@ from cryptography import x509
 
 from gatepass.permissions.rows import Subject
 from gatepass.registry.database import Connection
-from gatepass_operator.authority.enrolments import Enrolment, delete_enrolments, read_enrolments
+from gatepass_operator.authority.enrolments import (
+    Enrolment,
+    delete_enrolments,
+    mark_planned,
+    read_enrolments,
+)
 from gatepass_operator.plan.planner import Enrolments
 
 
@@ -16,16 +21,23 @@ class Roster:
         self._authorities = authorities
         self._is_genuine: dict[Enrolment, bool] = {}
         self._current: Enrolments = {}
+        self._waiting: list[Subject] = []
 
     async def read(self, connection: Connection, now: datetime) -> None:
         """Read them again, verify those that are new, and clear away what can never count."""
-        known = self._is_genuine
+        known, stored = self._is_genuine, await read_enrolments(connection)
+        self._waiting = [each.subject for each, is_planned in stored.items() if not is_planned]
         self._is_genuine = {
             each: each.not_after > now and (known.get(each) or each.is_genuine(self._authorities))
-            for each in await read_enrolments(connection)
+            for each in stored
         }
         if expired := [each for each in self._is_genuine if each.not_after <= now]:
             await delete_enrolments(connection, expired)
+
+    async def acknowledge(self, connection: Connection, written: Enrolments) -> None:
+        """Tell the sidecars that wait for their first rows."""
+        if served := [each for each in self._waiting if each in written.get(each.identity, ())]:
+            await mark_planned(connection, served)
 
     def current(self, is_live: Callable[[Enrolment], bool]) -> Enrolments:
         """The same object as last time if nothing has changed, which `plan` notices at once."""

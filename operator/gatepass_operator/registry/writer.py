@@ -5,9 +5,11 @@ them. A `revoked_at` is never cleared while the resource that it was set on exis
 """
 
 from collections.abc import Collection
+from datetime import datetime
 
 import asyncpg
 
+from gatepass.errors import GatepassError
 from gatepass.permissions.rows import PermissionRow, Subject
 from gatepass.registry.database import Connection
 from gatepass.registry.lookup import interval_columns, interval_fields
@@ -16,6 +18,11 @@ from gatepass_operator.plan.revocations import Mark
 from gatepass_operator.registry.keys import delete_unplanned_keys, write_keys
 from gatepass_operator.registry.sightings import RevokedRow
 
+_WRITER_LOCK = 0x67617465_77726974  # "gatewrit"
+_CLAIM = """
+    INSERT INTO gatepass_fence (started_at) VALUES ($1)
+    ON CONFLICT (only_row) DO UPDATE SET started_at = $1
+"""
 _READ = f"""
     SELECT permission_id, signing_key_id, subject_identity, subject_public_key_spki_der,
            destination, signature, {interval_columns("p")}
@@ -57,7 +64,12 @@ _FORGET = """
 
 
 async def write_plan(
-    connection: Connection, plan: Plan, scope: Collection[str] | None, spent: Collection[RevokedRow]
+    connection: Connection,
+    plan: Plan,
+    scope: Collection[str] | None,
+    spent: Collection[RevokedRow],
+    *,
+    is_first: bool,
 ) -> set[str]:
     """Write, in one transaction, the keys and the rows whose ids are in `scope` (None: all).
 
@@ -65,6 +77,7 @@ async def write_plan(
     rows and keys that differed.
     """
     async with connection.transaction():
+        await _pass_fence(connection, plan.leases_since, is_first=is_first)
         if spent:
             await connection.execute(_FORGET, *zip(*spent, strict=True))
             if scope is not None:
@@ -74,6 +87,15 @@ async def write_plan(
         if has_unplanned_keys:
             await delete_unplanned_keys(connection, plan)
     return written
+
+
+async def _pass_fence(connection: Connection, started_at: datetime, *, is_first: bool) -> None:
+    """A leader that was paused must not wake up and write over its successor's work."""
+    await connection.execute("SELECT pg_advisory_xact_lock($1)", _WRITER_LOCK)
+    if is_first:
+        await connection.execute(_CLAIM, started_at)
+    elif await connection.fetchval("SELECT started_at > $1 FROM gatepass_fence", started_at):
+        raise GatepassError("a later control plane has taken over this registry")
 
 
 async def _write_rows(

@@ -1,0 +1,1 @@
+"""An installation in Kubernetes, reached through the current kubeconfig."""

@@ -1,0 +1,88 @@
+"""The admission webhooks: validating our resources, and adding the sidecar to agents' pods.
+
+They are served here and not by kopf, whose server answers "allowed" on a path that it does not
+know. Every replica serves them, leader or not, and from no cache that could be stale.
+"""
+
+import json
+from collections.abc import Awaitable, Callable
+
+from aiohttp import web
+from prometheus_client import Counter
+
+from gatepass.errors import GatepassError
+from gatepass.pki.certificates import DEFAULT_IDENTITY_OID
+from gatepass.resources.fields import write_base64
+from gatepass.resources.gateway import Gateway
+from gatepass.resources.manifests import parse_object
+from gatepass_operator.kubernetes import names
+from gatepass_operator.kubernetes.api import NAMESPACE, SERVICE, Api, Kind, Object
+from gatepass_operator.kubernetes.injection import Peers, inject
+from gatepass_operator.kubernetes.settings import ClusterSettings
+from gatepass_operator.plan.planner import DEFAULT_GATEWAY
+
+_REVIEWS = Counter("gatepass_admissions", "Admission reviews.", ["webhook", "allowed"])
+
+
+class Admission:
+    def __init__(self, api: Api, settings: ClusterSettings, ca_pem: bytes) -> None:
+        self._api = api
+        self._settings = settings
+        self._ca_pem = ca_pem
+
+    def routes(self) -> list[web.RouteDef]:
+        return [_route("validate", self._validate), _route("inject", self._inject)]
+
+    async def _validate(self, request: Object) -> Object:
+        body, old = request["object"], request.get("oldObject")
+        if old is not None and old.get("spec") == body.get("spec"):
+            return {}  # so that an invalid one can still lose a finalizer
+        metadata = {name: body["metadata"].get(name) for name in ("name", "namespace")}
+        parse_object({**body, "metadata": metadata})
+        return {}
+
+    async def _inject(self, request: Object) -> Object:
+        pod, settings = request["object"], self._settings
+        namespace = await self._api.call("GET", NAMESPACE.path("", request["namespace"]))
+        notes = namespace["metadata"].get("annotations", {}) | pod["metadata"].get(
+            "annotations", {}
+        )
+        peers = await self._peers(notes.get(names.GATEWAY_LABEL, DEFAULT_GATEWAY))
+        mode = notes.get(names.MODE_ANNOTATION, settings.injection_mode)
+        patch = inject(pod, request["namespace"], mode, peers, settings)
+        return {"patchType": "JSONPatch", "patch": write_base64(json.dumps(patch).encode())}
+
+    async def _peers(self, gateway: str) -> Peers:
+        namespace, service_name = self._settings.namespace, names.gateway_name(gateway)
+        service = await self._api.find(SERVICE, namespace, service_name)
+        resource = service and await self._api.find(Kind.of(Gateway), namespace, gateway)
+        if service is None or resource is None:
+            raise GatepassError(f"there is no Gateway {gateway!r} with a Service in {namespace}")
+        authority = await self._api.call("GET", SERVICE.path(namespace, names.AUTHORITY))
+        return Peers(
+            gateway_address=service["spec"]["clusterIP"],
+            gateway_name=names.service_host(service_name, namespace),
+            authority_address=authority["spec"]["clusterIP"],
+            authority_name=names.service_host(names.AUTHORITY, namespace),
+            identity_oid=resource.get("spec", {}).get("identityOid", DEFAULT_IDENTITY_OID),
+            ca_pem=self._ca_pem.decode(),
+        )
+
+
+def _route(name: str, decide: Callable[[Object], Awaitable[Object]]) -> web.RouteDef:
+    async def review(http: web.Request) -> web.Response:
+        try:
+            request = (await http.json())["request"]
+            response = {"uid": request["uid"], "allowed": False}
+            try:
+                response |= {**await decide(request), "allowed": True}
+            except GatepassError as error:
+                response["status"] = {"code": 400, "message": str(error)}
+        except (ValueError, KeyError, TypeError, AttributeError):
+            raise web.HTTPBadRequest(text="not an AdmissionReview") from None
+        _REVIEWS.labels(name, str(response["allowed"]).lower()).inc()
+        return web.json_response(
+            {"apiVersion": "admission.k8s.io/v1", "kind": "AdmissionReview", "response": response}
+        )
+
+    return web.post(f"/{name}", review)

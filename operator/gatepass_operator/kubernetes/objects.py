@@ -1,0 +1,91 @@
+"""What the operator keeps of the objects that it watches."""
+
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+
+from gatepass.errors import GatepassError
+from gatepass.permissions.bundle import Bundle
+from gatepass.permissions.packing import unpack
+from gatepass.resources.base import Resource
+from gatepass.resources.fields import parse_base64
+from gatepass.resources.manifests import parse_object
+from gatepass.resources.problems import InvalidResourcesError
+from gatepass_operator.kubernetes import names
+from gatepass_operator.kubernetes.api import Object
+
+_NEEDED_METADATA = ("name", "namespace", "uid", "generation", "creationTimestamp")
+
+
+@dataclass(frozen=True, slots=True)
+class Custom:
+    """One of our own resources."""
+
+    uid: str
+    generation: int
+    resource: Resource | None
+    """None while it is invalid or being deleted. Either way it grants nothing."""
+    problem: str
+    status: Object
+
+
+def reduce_custom(body: Object, previous: Custom | None) -> Custom:
+    metadata, status = body["metadata"], body.get("status", {})
+    uid, generation = metadata["uid"], metadata["generation"]
+    if "deletionTimestamp" in metadata:
+        return Custom(uid, generation, None, "", status)
+    if previous is not None and (previous.uid, previous.generation) == (uid, generation):
+        return Custom(uid, generation, previous.resource, previous.problem, status)
+    needed = {name: metadata[name] for name in _NEEDED_METADATA if name in metadata}
+    try:
+        return Custom(uid, generation, parse_object({**body, "metadata": needed}), "", status)
+    except InvalidResourcesError as error:
+        return Custom(uid, generation, None, "; ".join(str(error).splitlines()), status)
+
+
+@dataclass(frozen=True, slots=True)
+class Pod:
+    uid: str
+    has_ended: bool
+    gateway: str | None
+    """The Gateway that it is a replica of."""
+    address: str | None = None
+    is_ready: bool = False
+    is_leaving: bool = False
+
+
+def reduce_pod(body: Object, _previous: Pod | None) -> Pod:
+    metadata, status = body["metadata"], body.get("status", {})
+    has_ended, labels = status.get("phase") in ("Succeeded", "Failed"), metadata.get("labels", {})
+    if labels.get(names.ROLE_LABEL) != "gateway":
+        return Pod(metadata["uid"], has_ended, None)
+    conditions = {each["type"]: each["status"] for each in status.get("conditions", ())}
+    return Pod(
+        metadata["uid"],
+        has_ended,
+        labels.get(names.GATEWAY_LABEL),
+        status.get("podIP"),
+        is_ready=conditions.get("Ready") == "True",
+        is_leaving="deletionTimestamp" in metadata,
+    )
+
+
+def secret_values(secret: Object) -> dict[str, bytes]:
+    return _decoded(secret.get("data", {}))
+
+
+def stored_bundles(config_maps: Iterable[Object]) -> dict[str, Bundle]:
+    """Each Gateway's bundle, if its ConfigMaps hold a whole one."""
+    files: dict[str, dict[str, bytes]] = {}
+    for body in config_maps:
+        if gateway := body["metadata"].get("labels", {}).get(names.GATEWAY_LABEL):
+            files.setdefault(gateway, {}).update(_decoded(body.get("binaryData", {})))
+    bundles = {}
+    for gateway, parts in files.items():
+        with suppress(GatepassError, KeyError):
+            bundles[gateway] = Bundle.from_json(unpack(parts.__getitem__))
+    return bundles
+
+
+def _decoded(entries: Mapping[str, str]) -> dict[str, bytes]:
+    return {name: parse_base64(text) for name, text in entries.items()}

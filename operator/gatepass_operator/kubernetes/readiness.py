@@ -1,0 +1,113 @@
+"""Whether a resource is Ready: planned, written to the registry, and loaded by every gateway."""
+
+import math
+from collections.abc import Callable, Iterable
+
+from gatepass.resources.base import Ref
+from gatepass.resources.gateway import Gateway
+from gatepass_operator.kubernetes.api import Object
+from gatepass_operator.kubernetes.conditions import ready_condition
+from gatepass_operator.kubernetes.gateways import GatewayController, Rollout
+from gatepass_operator.kubernetes.objects import Custom
+from gatepass_operator.plan.planner import Plan
+from gatepass_operator.plan.status import Status, StatusReason
+from gatepass_operator.reconciler import Outcome
+
+_IN_FORCE = Status(StatusReason.IN_FORCE, "in force on every gateway replica")
+
+
+class Readiness:
+    def __init__(self, gateways: GatewayController) -> None:
+        self._gateways = gateways
+        self._plan: Plan | None = None
+        self._needs: dict[Ref, float] = {}
+        """For each change that has not yet arrived everywhere, the edition that carries it."""
+        self._unwritten: set[Ref] = set()
+        self._loaded: int | None = None
+        self.on_change: Callable[[Iterable[Ref]], None] = lambda _: None
+
+    def use(self, outcome: Outcome, edition: int) -> None:
+        self._plan, changed = outcome.plan, outcome.changed
+        self._unwritten |= changed
+        if outcome.is_written:
+            changed, self._unwritten = self._unwritten, set()
+        self._needs.update(dict.fromkeys(changed, edition if outcome.is_written else math.inf))
+        self._settle(changed)
+        self.on_change(changed)
+
+    def note_progress(self) -> None:
+        editions = (each.loaded_edition for each in self._gateways.rollouts.values())
+        loaded = min((each for each in editions if each is not None), default=None)
+        if loaded != self._loaded:
+            self._loaded, waiting = loaded, list(self._needs)
+            self._settle(waiting)
+            self.on_change(waiting)
+        if self._plan is not None:
+            self.on_change(self._plan.gateways)
+
+    def judge(self, ref: Ref, stored: Custom) -> tuple[Status, Object] | None:
+        if stored.problem:
+            return Status(StatusReason.INVALID, stored.problem), {}
+        if (
+            self._plan is None
+            or stored.resource is None
+            or self._plan.resources.get(ref) != stored.resource
+        ):
+            return None
+        if not (status := self._plan.statuses[ref]).is_ready:
+            return status, {}
+        condition = ready_condition(stored.status)
+        # A renewal, a new pod or a new leader does not take away a Ready that has been earned.
+        was_ready = (condition.get("status"), condition.get("observedGeneration")) == (
+            "True",
+            stored.generation,
+        )
+        has_arrived = was_ready or ref not in self._needs
+        if ref.kind == Gateway.kind:
+            rollout = self._gateways.rollouts.get(ref.name)
+            if rollout is None or rollout.workload.gateway != stored.resource:
+                return None
+            return _gateway_status(rollout, has_arrived), _gateway_fields(rollout)
+        return (_IN_FORCE if has_arrived else self._pending(ref)), {}
+
+    def _settle(self, refs: Iterable[Ref]) -> None:
+        assert self._plan is not None
+        for ref in refs:
+            if ref not in self._plan.statuses or self._needs[ref] <= (self._loaded or 0):
+                del self._needs[ref]
+
+    def _pending(self, ref: Ref) -> Status:
+        if ref in self._unwritten:
+            return Status(StatusReason.PENDING, "waiting for the registry to accept writes")
+        if self._loaded is None:
+            return Status(StatusReason.PENDING, "no gateway replica is running")
+        return Status(StatusReason.PENDING, "waiting for every gateway replica to load the bundle")
+
+
+def _gateway_status(rollout: Rollout, has_arrived: bool) -> Status:
+    if rollout.errors:
+        return Status(StatusReason.CANNOT_APPLY, rollout.errors[0])
+    wanted, deployment = rollout.workload.gateway.spec.replicas, rollout.deployment
+    status = deployment.get("status", {})
+    counts = {status.get(name, 0) for name in ("replicas", "updatedReplicas", "availableReplicas")}
+    if status.get("observedGeneration") != deployment.get("metadata", {}).get(
+        "generation"
+    ) or counts != {wanted}:
+        ready = min(status.get("availableReplicas", 0), status.get("updatedReplicas", 0))
+        stuck = (each for each in status.get("conditions", ()) if each["type"] == "ReplicaFailure")
+        why = next((f": {each['message']}" for each in stuck), "")
+        return Status(
+            StatusReason.PENDING, f"rolling out; {ready} of {wanted} replicas are ready{why}"
+        )
+    if wanted and not has_arrived:
+        return Status(StatusReason.PENDING, "waiting for every replica to load the bundle")
+    return _IN_FORCE
+
+
+def _gateway_fields(rollout: Rollout) -> Object:
+    pods = [
+        {"name": each.name, "ready": each.pod.is_ready, "revision": each.revision or ""}
+        for each in rollout.replicas
+        if not each.pod.is_leaving
+    ]
+    return {"revision": rollout.revision, "pods": pods}

@@ -1,0 +1,122 @@
+"""Putting the operator together. Every replica serves admission, and one of them leads."""
+
+import secrets
+import socket
+from contextlib import AsyncExitStack
+from pathlib import Path
+
+from prometheus_client import Gauge
+
+from gatepass.audit.log import AuditLog
+from gatepass.audit.stores import PostgresStore
+from gatepass.destinations import Destination
+from gatepass.files import read_file
+from gatepass.health import serve_health
+from gatepass.logs import get_logger
+from gatepass.pki.certificates import Role
+from gatepass.registry.database import Database, DatabaseRole
+from gatepass.registry.schema import check_schema
+from gatepass.resources.base import Ref
+from gatepass.service import background
+from gatepass.times import utc_now
+from gatepass_operator.authority.client import AuthorityClient
+from gatepass_operator.kubernetes import api as kinds
+from gatepass_operator.kubernetes import names
+from gatepass_operator.kubernetes.admission import Admission
+from gatepass_operator.kubernetes.api import Access, Api, connect
+from gatepass_operator.kubernetes.cluster import Cluster
+from gatepass_operator.kubernetes.gateways import GatewayController
+from gatepass_operator.kubernetes.leadership import Leadership
+from gatepass_operator.kubernetes.readiness import Readiness
+from gatepass_operator.kubernetes.settings import ClusterSettings
+from gatepass_operator.kubernetes.source import ClusterSource
+from gatepass_operator.kubernetes.statuses import StatusWriter
+from gatepass_operator.kubernetes.upkeep import keep_ca_bundles, keep_egress_policies
+from gatepass_operator.plan.leases import Settings
+from gatepass_operator.plan.planner import Plan
+from gatepass_operator.reconciler import Reconciler
+from gatepass_operator.serving import serve_https
+
+_CHILD_KINDS = (
+    kinds.CONFIG_MAP,
+    kinds.DEPLOYMENT,
+    kinds.DISRUPTION_BUDGET,
+    kinds.POD,
+    kinds.SECRET,
+    kinds.SERVICE,
+)
+_IS_LEADER = Gauge("gatepass_operator_leader", "1 on the replica that plans and writes.")
+
+log = get_logger()
+
+
+async def operate(
+    settings: ClusterSettings, ca_file: Path, token_file: Path, database_url: str
+) -> None:
+    namespace, ca_pem = settings.namespace, read_file(ca_file)
+    database = Database(database_url, DatabaseRole.CONTROL)
+    async with database.connection() as connection:
+        await check_schema(connection)
+    address = Destination(names.service_host(names.AUTHORITY, namespace), names.TLS_PORT)
+    authority = AuthorityClient(address, ca_pem, token_file)
+    hosts = [names.service_host(names.OPERATOR, namespace)]
+    async with AsyncExitStack() as stack:
+        api = await stack.enter_async_context(connect(Access.in_cluster()))
+        routes = Admission(api, settings, ca_pem).routes()
+        await stack.enter_async_context(
+            serve_https(
+                routes,
+                Destination("::", names.TLS_PORT),
+                lambda: authority.issue(Role.OPERATOR, hosts),
+            )
+        )
+        await stack.enter_async_context(
+            serve_health(Destination("::", names.HEALTH_PORT), lambda: None)
+        )
+        leadership = Leadership(api, namespace, f"{socket.gethostname()}-{secrets.token_hex(4)}")
+        await leadership.acquire()
+        stack.push_async_callback(leadership.release)
+        async with background(leadership.hold(), keep_ca_bundles(api, ca_pem)):
+            log.info("leading")
+            _IS_LEADER.set(1)
+            async with AuditLog(
+                PostgresStore(database, await authority.issue(Role.OPERATOR))
+            ) as audit:
+                await _lead(api, settings, authority, database, audit)
+
+
+async def _lead(
+    api: Api,
+    settings: ClusterSettings,
+    authority: AuthorityClient,
+    database: Database,
+    audit: AuditLog,
+) -> None:
+    cluster = Cluster(api, settings.namespace)
+    gateways = GatewayController(cluster, settings, authority)
+    readiness = Readiness(gateways)
+    statuses = StatusWriter(api, cluster.custom, readiness.judge)
+    source = ClusterSource(cluster, settings.namespace, gateways, readiness)
+    gateways.on_progress, readiness.on_change = readiness.note_progress, statuses.look_at
+
+    await cluster.load()
+    start = Plan.start(
+        Settings(settings.namespace, settings.lease), utc_now(), source.revocations()
+    )
+    reconciler = Reconciler(source, start, database, audit, authority.authorities)
+
+    def resource_changed(ref: Ref) -> None:
+        if source.take(ref):
+            reconciler.wake()
+        statuses.look_at([ref])
+
+    cluster.on_change(resource_changed, *cluster.custom)
+    cluster.on_change(lambda _: reconciler.wake(), kinds.SECRET.name, kinds.POD.name)
+    cluster.on_change(gateways.notice, *(kind.name for kind in _CHILD_KINDS))
+    for kind, cache in cluster.custom.items():
+        for key in cache.items:
+            resource_changed(Ref(kind, *key))
+    async with background(
+        cluster.follow(), gateways.run(), statuses.run(), keep_egress_policies(cluster, settings)
+    ):
+        await reconciler.run()

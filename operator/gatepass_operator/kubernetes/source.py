@@ -1,0 +1,112 @@
+"""Resources from the cluster, and plans back into it."""
+
+from collections.abc import Mapping
+
+from gatepass import keys
+from gatepass.logs import get_logger
+from gatepass.permissions.bundle import Bundle
+from gatepass.resources.base import Metadata, Ref, Resource
+from gatepass.resources.fields import write_base64
+from gatepass.resources.gateway import Gateway
+from gatepass.resources.signing_key import SigningKey
+from gatepass_operator.authority.enrolments import Enrolment, pod_of
+from gatepass_operator.kubernetes import names
+from gatepass_operator.kubernetes.api import CONFIG_MAP, SECRET, ApiError
+from gatepass_operator.kubernetes.cluster import Cluster
+from gatepass_operator.kubernetes.gateways import GatewayController
+from gatepass_operator.kubernetes.objects import Custom, secret_values, stored_bundles
+from gatepass_operator.kubernetes.readiness import Readiness
+from gatepass_operator.kubernetes.workloads import managed
+from gatepass_operator.plan.revocations import Revocations, dump_revocations, load_revocations
+from gatepass_operator.plan.signers import GENERATED_KEYS, Secrets, wants_generated_key
+from gatepass_operator.reconciler import Outcome
+
+_REVOCATIONS_FILE = "revocations.json"
+
+log = get_logger()
+
+
+class ClusterSource:
+    def __init__(
+        self, cluster: Cluster, namespace: str, gateways: GatewayController, readiness: Readiness
+    ) -> None:
+        self._cluster = cluster
+        self._namespace = namespace
+        self._gateways = gateways
+        self._readiness = readiness
+        self._resources: dict[Ref, Resource] = {}
+
+    def take(self, ref: Ref) -> bool:
+        """Note a change to one of our resources. Returns whether it calls for a new plan."""
+        before = self._resources.pop(ref, None)
+        stored = self._cluster.custom[ref.kind].items.get((ref.namespace, ref.name))
+        resource = (stored.resource or _stand_in(ref, stored, before)) if stored else None
+        if resource is not None:
+            self._resources[ref] = resource
+        return resource is not before
+
+    def revocations(self) -> Revocations:
+        stored = self._cluster.config_maps.cache.items.get((self._namespace, names.REVOCATIONS), {})
+        return load_revocations(stored.get("data", {}).get(_REVOCATIONS_FILE, "[]"))
+
+    async def gather(self) -> tuple[Mapping[Ref, Resource], Secrets]:
+        resources = dict(self._resources)
+        stored = self._cluster.custom[SigningKey.kind].items.values()
+        wanting = [
+            each.resource
+            for each in stored
+            if isinstance(each.resource, SigningKey) and wants_generated_key(each.resource)
+        ]
+        generated = await self._generated_keys(wanting)
+        secrets = {
+            name: secret_values(body)
+            for (_, name), body in self._cluster.secrets.cache.items.items()
+        }
+        return resources, {**secrets, GENERATED_KEYS: generated}
+
+    def is_live(self, enrolment: Enrolment) -> bool:
+        namespace, name, uid = pod_of(enrolment.holder) or ("", "", "")
+        pod = self._cluster.pods.items.get((namespace, name))
+        return pod is not None and pod.uid == uid and not pod.has_ended
+
+    def last_bundles(self) -> Mapping[str, Bundle]:
+        return stored_bundles(self._cluster.config_maps.cache.items.values())
+
+    async def publish(self, outcome: Outcome) -> None:
+        self._readiness.use(outcome, self._gateways.use(outcome))
+        data = {_REVOCATIONS_FILE: dump_revocations(outcome.plan.revocations)}
+        await self._cluster.config_maps.ensure(
+            managed(CONFIG_MAP, self._namespace, names.REVOCATIONS, data=data)
+        )
+
+    async def _generated_keys(self, wanting: list[SigningKey]) -> dict[str, bytes]:
+        """Stored by UID, so that a SigningKey which is created anew gets a new key."""
+        secrets = self._cluster.secrets
+        held = secret_values(secrets.cache.items.get((self._namespace, GENERATED_KEYS), {}))
+        wanted = {
+            key.metadata.uid: held.get(key.metadata.uid)
+            or keys.private_key_pem(keys.generate_key())
+            for key in wanting
+        }
+        if wanted != held:
+            data = {uid: write_base64(pem) for uid, pem in wanted.items()}
+            try:
+                await secrets.ensure(managed(SECRET, self._namespace, GENERATED_KEYS, data=data))
+            except ApiError as error:
+                # Those keys are missing for now. Everything else, revocation above all, goes on.
+                log.error("cannot store the generated keys", error=str(error))
+                wanted = held
+        return {
+            key.metadata.name: wanted[key.metadata.uid]
+            for key in wanting
+            if key.metadata.uid in wanted
+        }
+
+
+def _stand_in(ref: Ref, stored: Custom, before: Resource | None) -> Resource | None:
+    """An invalid Gateway's pods go on running, and must go on getting bundles."""
+    if ref.kind != Gateway.kind or not stored.problem:
+        return None
+    return before or Gateway.model_construct(
+        metadata=Metadata(name=ref.name, namespace=ref.namespace, uid=stored.uid)
+    )

@@ -1,0 +1,74 @@
+"""HTTPS for the authority and the webhooks, with a certificate that renews itself."""
+
+import asyncio
+import ssl
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from contextlib import asynccontextmanager
+
+from aiohttp import web
+
+from gatepass.destinations import Destination
+from gatepass.errors import GatepassError
+from gatepass.logs import get_logger
+from gatepass.pki.ca import Credential
+from gatepass.service import background
+from gatepass.times import utc_now
+from gatepass.tunnel.sockets import listening_socket
+from gatepass.tunnel.tls import load_identity
+
+_MAX_BODY_BYTES = 8 << 20  # an admission review holds an object twice
+_FIRST_CERTIFICATE_SECONDS = 120
+_RETRY_SECONDS = 1.0
+
+log = get_logger()
+
+
+@asynccontextmanager
+async def serve_https(
+    routes: Iterable[web.RouteDef],
+    address: Destination,
+    issue: Callable[[], Awaitable[Credential]],
+    *,
+    clients_ca_pem: bytes | None = None,
+) -> AsyncIterator[Destination]:
+    """With `clients_ca_pem`, a client may show a certificate, which must then be that CA's."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.minimum_version = ssl.TLSVersion.TLSv1_2
+    if clients_ca_pem is not None:
+        context.load_verify_locations(cadata=clients_ca_pem.decode())
+        context.verify_mode = ssl.CERT_OPTIONAL
+
+    async def certify() -> Credential:
+        while True:
+            try:
+                credential = await issue()
+            except GatepassError as error:
+                log.warning("cannot get a certificate; retrying", error=str(error))
+                await asyncio.sleep(_RETRY_SECONDS)
+            else:
+                load_identity(context, credential.to_pem(), credential.to_pem())
+                return credential
+
+    async def renew_forever(credential: Credential) -> None:
+        while True:
+            await asyncio.sleep((credential.renew_at - utc_now()).total_seconds())
+            credential = await certify()
+
+    try:
+        async with asyncio.timeout(_FIRST_CERTIFICATE_SECONDS):
+            first = await certify()
+    except TimeoutError:
+        raise GatepassError("gave up waiting for a certificate") from None
+    application = web.Application(client_max_size=_MAX_BODY_BYTES)
+    application.add_routes(routes)
+    runner = web.AppRunner(
+        application, access_log=None, shutdown_timeout=1, handler_cancellation=True
+    )
+    await runner.setup()
+    try:
+        listener = await listening_socket(*address)
+        await web.SockSite(runner, listener, ssl_context=context).start()
+        async with background(renew_forever(first)):
+            yield Destination(*listener.getsockname()[:2])
+    finally:
+        await runner.cleanup()
