@@ -137,7 +137,9 @@ async def test_an_anchor_that_was_kept_elsewhere_survives_pruning_and_shows_a_cu
     result = audit("prune", "--before", limit, "--anchor", kept)
     assert (result.returncode, "does not verify" in result.stderr) == (1, True)
     assert objects(audit("prune", "--before", limit, "--json")) == [{"pruned": 5}]
+    assert audit("verify").stdout.endswith(" chains; 5 earlier records pruned\n")
 
     report = json.loads(audit("verify", "--anchor", kept, "--json").stdout)
     assert [(fault["chain"], fault["code"]) for fault in report["faults"]] == [(new, "truncated")]
     assert [chain["id"] for chain in report["chains"] if chain["pruned"]] == [old]
+    assert report["pruned"] == 5

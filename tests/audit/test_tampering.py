@@ -1,5 +1,6 @@
 """What the owner of the database can do to the log, and how verifying names it."""
 
+import json
 from datetime import timedelta
 
 import pytest
@@ -8,6 +9,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from gatepass.audit.chain import FORMAT, Chain, Checkpoint, Position, record_hash, to_micros
 from gatepass.audit.reading import reader
 from gatepass.audit.stores import Batch, PostgresStore
+from gatepass.audit.tail import json_line, tail
 from gatepass.pki.ca import CertificateAuthority
 from gatepass.pki.certificates import Role
 from gatepass.registry.database import Database
@@ -70,6 +72,28 @@ async def test_every_edit_is_named_by_chain_and_record(books, sql):
     assert await books.faults() == []
 
 
+async def test_a_null_in_any_column_is_a_fault_and_stops_no_reader(books, sql):
+    chain = await books.write(4)
+    tables = {CHAINS: "id", RECORDS: "seq", CHECKPOINTS: "seq"}
+    for table in tables:
+        await sql.execute(f"ALTER TABLE {table} DROP CONSTRAINT {table}_pkey")
+        await sql.execute(f"CREATE TABLE saved_{table} AS TABLE {table}")
+    restore = ";".join(f"DELETE FROM {t}; INSERT INTO {t} TABLE saved_{t}" for t in tables)
+    for table, key in tables.items():
+        for column in (await sql.fetchrow(f"TABLE {table}")).keys():  # noqa: SIM118
+            await sql.execute(f"ALTER TABLE {table} ALTER {column} DROP NOT NULL")
+            await sql.execute(f"UPDATE {table} SET {column} = NULL WHERE {key}::text <> '6'")
+            assert await books.faults(), (table, column)
+            await sql.execute(f"UPDATE {table} SET {column} = NULL")
+            await books.run_authority()
+            async with reader(Database(books.url)) as connection:
+                await tail(connection, json_line, 20)
+            await sql.execute(restore)
+    assert await books.faults() == []
+    await sql.execute(f"ALTER TABLE {CHAINS} ALTER certificate TYPE text")
+    assert (await books.faults())[0] == (chain, None, "untrusted")
+
+
 async def test_hashing_an_edited_chain_again_does_not_hide_the_edit(books, sql):
     chain = await books.write(4)
     await sql.execute(f"UPDATE {RECORDS} SET details = '{{}}' WHERE seq = 3")
@@ -82,11 +106,11 @@ async def test_hashing_an_edited_chain_again_does_not_hide_the_edit(books, sql):
     assert await books.faults() == [(chain, 5, "rewritten"), (chain, 6, "rewritten")]
 
 
-async def forge(books, name, credential, opened_at):
+async def forge(books, name, credential, opened_at, event="forged", details="{}"):
     """Store a chain that is right in every way, except perhaps for who signed it and when."""
     der = credential.certificate.public_bytes(Encoding.DER)
     chain = Chain(name, FORMAT, to_micros(opened_at), der)
-    batch = Batch.after(chain, Position(name, 0, chain.genesis), [(0, "forged", "{}")] * 3)
+    batch = Batch.after(chain, Position(name, 0, chain.genesis), [(0, event, details)] * 3)
     batch.checkpoint = Checkpoint(*batch.end, 0, True).signed(chain, credential.key)
     store = PostgresStore(Database(books.url), books.ca.issue(Role.GATEWAY, utc_now()))
     await store.write(batch)
@@ -129,6 +153,32 @@ async def test_a_witnessed_chain_cannot_be_replaced_even_with_a_good_key(books):
     await books.remove(chain)
     await forge(books, chain, books.ca.issue(Role.GATEWAY, utc_now()), utc_now())
     assert await books.faults() == [(chain, 3, "rewritten")]
+
+
+async def test_one_chains_word_on_where_another_ends_does_not_replace_the_writers(books, sql):
+    async with books.log() as audit:
+        old = audit.chain
+        await books.plant(old, 2, digest=bytes(32))
+    lie = json.dumps({"follows": Position(old, 2, bytes(32)).to_details()})
+    credential = books.ca.issue(Role.GATEWAY, utc_now())
+    await forge(books, f"gateway-{'f' * 12}", credential, utc_now(), "chain.opened", lie)
+    assert await books.faults() == [(old, 2, "altered"), (old, 2, "inserted")]
+
+
+async def test_a_writer_that_is_moved_twice_still_names_the_chain_that_it_left(books, sql):
+    async with books.log() as audit:
+        old = audit.chain
+        await sql.execute(
+            f"""CREATE SEQUENCE attempts; GRANT ALL ON attempts TO PUBLIC;
+                CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+                    IF nextval('attempts') <= 2 THEN RAISE unique_violation; END IF; RETURN NULL;
+                END $$;
+                CREATE TRIGGER no BEFORE INSERT ON {RECORDS} EXECUTE FUNCTION refuse()"""
+        )
+    assert await sql.fetchval("SELECT last_value FROM attempts") == 3
+    assert await books.faults() == []
+    await books.remove(old)
+    assert await books.faults() == [(old, None, "removed")]
 
 
 async def test_a_ruined_chain_gives_a_bounded_report(books, sql):

@@ -5,6 +5,7 @@ import json
 import pytest
 
 from gatepass.audit.anchors import load_anchor
+from gatepass.audit.chain import record_hash
 from gatepass.errors import InvalidValueError
 from gatepass.pki.certificates import Role
 from gatepass.service import background
@@ -87,19 +88,66 @@ async def test_two_authorities_fall_silent_but_still_witness_each_others_work(bo
         assert (await witnessed(books))[2:] == [(one.chain, 3)]
 
 
-async def test_a_forged_checkpoint_is_not_witnessed_and_hides_no_real_one(books, sql):
-    chain = await books.write(1)
-    await sql.execute(
-        """INSERT INTO gatepass_audit_checkpoints
-           SELECT chain, 99, hash, at, closed, signature FROM gatepass_audit_checkpoints LIMIT 1"""
-    )
-    await books.run_authority()
-    assert await witnessed(books) == [(chain, 3)]
+async def test_forgeries_hide_no_real_checkpoint_and_stay_on_record(books, sql, anchor):
+    async with books.log(Role.AUTHORITY) as audit, books.log() as gateway:
+        witness = books.witness(audit, anchor)
+        await sql.execute(
+            """INSERT INTO gatepass_audit_checkpoints
+               SELECT chain, 1000 + n, hash, at, closed, signature
+               FROM gatepass_audit_checkpoints, generate_series(1, 1200) AS n WHERE chain = $1""",
+            gateway.chain,
+        )
+        for _ in range(2):
+            gateway.append("tunnel.allowed", {})
+            await gateway.seal(10)
+            await witness.observe()
+    chain = gateway.chain
+    assert await witnessed(books) == [(chain, 2), (chain, 3)]
+    assert await books.details("chain.forged") == [{"chain": chain, "seq": 2200}]
+    await books.cut(chain, 1)
+    assert await books.faults() == [(chain, 2, "truncated"), (chain, 2200, "forged")]
+
+
+async def test_a_chain_that_is_made_untrusted_for_a_while_goes_on_record(books, sql):
+    change = "UPDATE gatepass_audit_chains SET format = $2 WHERE id = $1"
+    async with books.log(Role.AUTHORITY) as audit:
+        witness = books.witness(audit)
+        async with books.log() as gateway:
+            await witness.observe()
+            await sql.execute(change, gateway.chain, 2)
+        await witness.observe()
+    await sql.execute(change, gateway.chain, 1)
+    await books.cut(gateway.chain, 1)
+    assert await books.faults() == [(gateway.chain, 2, "forged")]
+
+
+async def test_an_authority_that_is_forced_off_its_chain_vouches_for_it(books, anchor):
+    gateway = await books.write(5)
+    async with books.log(Role.AUTHORITY) as audit:
+        witness = books.witness(audit, anchor)
+        await witness.observe()
+        old = audit.chain
+        await books.plant(old, 3)
+    witness.export()
+    [seal] = load_anchor(anchor.read_bytes(), books.authorities)
+    assert seal.chain.id == audit.chain != old
+    assert await witnessed(books) == [(gateway, 7), (old, 2)]
+
+    await books.remove(old)
+    await books.cut(gateway, 1)
+    query = "SELECT hash FROM gatepass_audit_records WHERE chain = $1"
+    excuse = json.dumps({"follows": {"chain": old, "seq": 0, "hash": "0" * 64}})
+    digest = record_hash(await books.sql.fetchval(query, gateway), 2, 0, "chain.opened", excuse)
+    await books.plant(gateway, 2, "chain.opened", excuse, digest)
+    assert await books.faults([seal]) == [(old, None, "removed")]
 
 
 async def test_only_an_authority_is_a_witness(books):
     async with books.log() as audit:
-        audit.append("chain.witnessed", {"chain": "gateway-x", "seq": 1, "hash": "0" * 64})
+        position = {"chain": "gateway-x", "seq": 1, "hash": "0" * 64}
+        audit.append("chain.witnessed", position)
+        audit.append("chain.forged", position)
+        audit.append("chain.opened", {"follows": position})
     assert await books.faults() == []
 
 

@@ -192,6 +192,7 @@ def _as_json(report: "Report") -> str:
             "ok": not report.faults,
             "records": report.records,
             "unsealed": report.unsealed,
+            "pruned": report.pruned,
             "chains": [{name: getattr(chain, name) for name in fields} for chain in report.chains],
             "faults": [fault._asdict() for fault in report.faults],
         }
@@ -208,6 +209,8 @@ def _as_text(report: "Report") -> str:
     summary = (
         f"{verdict} {_count(report.records, 'record')} in {_count(len(report.chains), 'chain')}"
     )
+    if report.pruned:
+        summary += f"; {_count(report.pruned, 'earlier record')} pruned"
     if report.unsealed:
         summary += f"; {report.unsealed:,} unsealed (no checkpoint covers them yet)"
     return "\n".join([*lines, summary])

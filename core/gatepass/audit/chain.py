@@ -30,6 +30,7 @@ OPENED = "chain.opened"
 CLOSED = "chain.closed"
 WITNESSED = "chain.witnessed"
 PRUNED = "chain.pruned"
+FORGED = "chain.forged"
 
 _MICROSECOND = timedelta(microseconds=1)
 _pack_record = struct.Struct(">qqI").pack

@@ -7,15 +7,25 @@ lingered long enough, so all that arrives during one commit shares the next.
 import asyncio
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Self
 
-from gatepass.audit.chain import CLOSED, OPENED, Chain, Position, Seal, from_micros, now_micros
+from gatepass.audit.chain import (
+    CLOSED,
+    OPENED,
+    WITNESSED,
+    Chain,
+    Position,
+    Seal,
+    from_micros,
+    now_micros,
+)
 from gatepass.audit.details import decode_details, encode_details, storable_event
 from gatepass.audit.stores import Batch, ChainTakenError, Entry, LogStore, PostgresStore, Store
 from gatepass.audit.waiters import Waiters
 from gatepass.errors import GatepassError
 from gatepass.logs import get_logger
+from gatepass.pki.certificates import Role
 from gatepass.times import format_time
 
 LINGER = 0.05
@@ -69,7 +79,7 @@ class AuditLog:
             self.chain = store.name
         else:
             self._lines = None
-            self._begin(store.new_chain(), {})
+            self._begin(store.new_chain(), [(OPENED, {})])
 
     @property
     def queued(self) -> int:
@@ -147,16 +157,16 @@ class AuditLog:
         reason = "it is closed" if self._is_closed else self._failure or otherwise
         return AuditUnavailableError(f"cannot write the audit log: {reason}")
 
-    def _begin(self, chain: Chain, details: Mapping[str, object]) -> None:
-        """Put a new chain's first record at the front of the queue."""
+    def _begin(self, chain: Chain, opening: Sequence[tuple[str, Mapping[str, object]]]) -> None:
+        """Put a new chain's first records at the front of the queue."""
         self._chain, self.chain = chain, chain.id
         self._end = Position(chain.id, 0, chain.genesis)
-        text = encode_details(details)
-        self._queue.insert(0, (now_micros(), OPENED, text))
-        self._queued_bytes += len(text)
+        entries = [(now_micros(), event, encode_details(details)) for event, details in opening]
+        self._queue[:0] = entries
+        self._queued_bytes += sum(len(text) for _, _, text in entries)
         self._seq = len(self._queue)
-        # It takes the count of the last stored record, so the marks of those who wait still hold.
-        self._stored = self._sealed = self._stored - 1
+        # They take the counts of the last stored records, so the marks of those who wait hold.
+        self._stored = self._sealed = self._stored - len(entries)
 
     async def _write(self, store: PostgresStore) -> None:
         loop = asyncio.get_running_loop()
@@ -232,7 +242,14 @@ class AuditLog:
             self._queue[index] = (at, event, text)
         self._queued_bytes = sum(len(text) for _, _, text in self._queue)
         log.error(reason, new_chain=chain.id)
-        self._begin(chain, {"follows": self._end.to_details(), "reason": reason})
+        opening: list[tuple[str, Mapping[str, object]]] = []
+        # If none of the old chain was stored, its opening is still at the front of the queue.
+        if self._end.seq:
+            opening.append((OPENED, {"follows": self._end.to_details(), "reason": reason}))
+            if self.latest_seal is not None and chain.id.startswith(Role.AUTHORITY):
+                # The anchor moves to the new chain, so even its first seal must vouch for the old.
+                opening.append((WITNESSED, self.latest_seal.checkpoint.position.to_details()))
+        self._begin(chain, opening)
 
     def _queued_records(self) -> list[tuple[str, Entry]]:
         numbered = enumerate(self._queue, self._end.seq + 1)

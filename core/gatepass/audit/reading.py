@@ -1,17 +1,17 @@
 """Reading chains from Postgres: to verify them whole, or to find where each has got to."""
 
-from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping, Sequence
 from contextlib import asynccontextmanager
 
 from cryptography import x509
 
-from gatepass.audit.chain import Chain, Checkpoint, Record, Seal, Writer, writer_of
+from gatepass.audit.chain import Checkpoint, Seal, Writer, writer_of
+from gatepass.audit.rows import as_chain, as_checkpoint, as_record
 from gatepass.audit.verifier import Claim, Report, Verifier
 from gatepass.registry.database import Connection, Database
 from gatepass.registry.schema import check_schema
 
 _PAGE = 500
-_FORGERIES_SKIPPED = 256
 _POSTGRES_EPOCH = 946_684_800_000_000
 _INFINITY = (1 << 63) - 1
 
@@ -24,8 +24,9 @@ _ROWS = """
 _ABSENT = """
     SELECT n - 1 FROM unnest($1::text[], $2::bigint[], $3::bytea[])
          WITH ORDINALITY AS claim (chain, seq, hash, n)
-    WHERE hash IS DISTINCT FROM (SELECT hash FROM gatepass_audit_checkpoints AS stored
-                                 WHERE stored.chain = claim.chain AND stored.seq = claim.seq)"""
+    WHERE NOT EXISTS (SELECT FROM gatepass_audit_checkpoints AS stored
+                      WHERE stored.chain = claim.chain AND stored.seq = claim.seq
+                        AND stored.hash = claim.hash)"""
 _LATEST = """
     SELECT id, format, opened_at, certificate, latest.*
     FROM gatepass_audit_chains
@@ -33,9 +34,9 @@ _LATEST = """
     LATERAL (SELECT chain, seq, hash, at, closed, signature FROM gatepass_audit_checkpoints
              WHERE chain = id AND seq > coalesce(known.seq, 0) ORDER BY seq DESC LIMIT 1) AS latest
     ORDER BY id"""
-_EARLIER = """
+_NEWEST_FIRST = """
     SELECT chain, seq, hash, at, closed, signature FROM gatepass_audit_checkpoints
-    WHERE chain = $1 AND seq > $2 AND seq < $3 ORDER BY seq DESC LIMIT $4"""
+    WHERE chain = $1 AND seq > $2 ORDER BY seq DESC"""
 
 
 @asynccontextmanager
@@ -68,16 +69,16 @@ async def verify(
     chains = await connection.fetch(
         "SELECT id, format, opened_at, certificate FROM gatepass_audit_chains"
     )
-    verifier = Verifier((Chain(*row) for row in chains), authorities)
+    verifier = Verifier(map(as_chain, chains), authorities)
     verifier.claims += (Claim(seal.checkpoint.position, "the anchor") for seal in anchor)
     await _look_up_claims(connection, verifier)
     await connection.execute(f"DECLARE audit_rows NO SCROLL CURSOR FOR {_ROWS}")
     while rows := await connection.fetch(f"FETCH {_PAGE} FROM audit_rows"):
         for chain, seq, at, event, details, digest, closed, signature, is_checkpoint in rows:
             if is_checkpoint:
-                verifier.feed(Checkpoint(chain, seq, digest, at, closed, signature))
+                verifier.feed(as_checkpoint((chain, seq, digest, at, closed, signature)))
             else:
-                verifier.feed(Record(chain, seq, at, event, details, digest))
+                verifier.feed(as_record((chain, seq, at, event, details, digest)))
         await _look_up_claims(connection, verifier)
     await connection.execute("CLOSE audit_rows")
     return verifier.finish()
@@ -87,24 +88,40 @@ async def latest_seals(
     connection: Connection,
     authorities: Sequence[x509.Certificate],
     known: Mapping[str, int] | None = None,
+    on_forgery: Callable[[Checkpoint], Awaitable[None]] | None = None,
 ) -> list[Seal]:
-    """Each chain's last checkpoint with a good signature, if that is past the `known` number."""
+    """Each chain's last checkpoint with a good signature, if that is past the `known` number.
+
+    `on_forgery` hears of a bad last checkpoint before the search beneath it, which may be long.
+    """
     known = known or {}
-    seals = []
+    seals, buried = [], []
     for row in await connection.fetch(_LATEST, list(known), list(known.values())):
-        chain, latest = Chain(*row[:4]), Checkpoint(*row[4:])
-        if not isinstance(writer := writer_of(chain, authorities), Writer):
-            continue
-        if writer.has_signed(latest):
-            seals.append(Seal(chain, latest))
-            continue
-        # A forged checkpoint must not hide the real ones beneath it.
-        span = known.get(chain.id, 0), latest.seq
-        for earlier in await connection.fetch(_EARLIER, chain.id, *span, _FORGERIES_SKIPPED):
-            if writer.has_signed(checkpoint := Checkpoint(*earlier)):
-                seals.append(Seal(chain, checkpoint))
-                break
+        chain, latest = as_chain(row[:4]), as_checkpoint(row[4:])
+        if isinstance(writer := writer_of(chain, authorities), Writer):
+            if writer.has_signed(latest):
+                seals.append(Seal(chain, latest))
+                continue
+            buried.append(writer)
+        elif chain.id not in known:
+            continue  # It may be a retired CA's. One that was trusted before has been changed.
+        if on_forgery is not None:
+            await on_forgery(latest)
+    for writer in buried:
+        if checkpoint := await _last_signed(connection, writer, known.get(writer.chain.id, 0)):
+            seals.append(Seal(writer.chain, checkpoint))
     return seals
+
+
+async def _last_signed(connection: Connection, writer: Writer, after: int) -> Checkpoint | None:
+    """However many forgeries lie on top of it: any limit would be a way to hide it."""
+    declare = f"DECLARE audit_checkpoints NO SCROLL CURSOR WITH HOLD FOR {_NEWEST_FIRST}"
+    await connection.execute(declare, writer.chain.id, after)
+    found = None
+    while not found and (rows := await connection.fetch(f"FETCH {_PAGE} FROM audit_checkpoints")):
+        found = next(filter(writer.has_signed, map(as_checkpoint, rows)), None)
+    await connection.execute("CLOSE audit_checkpoints")
+    return found
 
 
 async def _look_up_claims(connection: Connection, verifier: Verifier) -> None:

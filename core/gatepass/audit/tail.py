@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from gatepass.audit.chain import BOOKKEEPING, OPENED, Record, from_micros
 from gatepass.audit.details import as_fields, decode_details, encode_details, storable_event
+from gatepass.audit.rows import as_record
 from gatepass.errors import InvalidValueError
 from gatepass.logs import plain_value
 from gatepass.registry.database import Connection
@@ -60,11 +61,11 @@ async def tail(
     async with connection.transaction(isolation="repeatable_read", readonly=True):
         seen = {end[0]: end[1] for end in await connection.fetch(_ENDS)}
         async for row in connection.cursor(_LAST, *wanted, count, prefetch=_PAGE):
-            show(Record(*row))
+            show(as_record(row))
     while follow:
         rows = await connection.fetch(_NEXT, *wanted, list(seen), list(seen.values()))
         for *columns, _, is_wanted in rows:
-            record = Record(*columns)
+            record = as_record(columns)
             seen[record.chain] = record.seq
             if is_wanted:
                 show(record)
@@ -83,7 +84,7 @@ async def find_record(connection: Connection, record_id: str) -> Record | None:
         parts[1],
         int(parts[2]),
     )
-    return Record(*row) if row else None
+    return as_record(row) if row else None
 
 
 def json_line(record: Record) -> str:

@@ -8,6 +8,7 @@ from cryptography import x509
 
 from gatepass.audit.chain import (
     BOOKKEEPING,
+    FORGED,
     OPENED,
     PRUNED,
     WITNESSED,
@@ -73,6 +74,10 @@ class Report:
     @property
     def unsealed(self) -> int:
         return sum(chain.unsealed for chain in self.chains)
+
+    @property
+    def pruned(self) -> int:
+        return sum(chain.pruned for chain in self.chains)
 
 
 class _Walk:
@@ -140,6 +145,8 @@ class Verifier:
         self._walks = {chain.id: _Walk(chain.id, chain, authorities) for chain in chains}
         self._unmet: dict[str, Claim] = {}
         self._ends: dict[str, Claim] = {}
+        """By the chain that follows, so that one chain's word never replaces another's."""
+        self._forgeries: dict[str, Fault] = {}
         self._may_start_at: dict[str, int] = {}
         self._unsealed_prunings: dict[str, dict[str, int]] = {}
 
@@ -182,17 +189,31 @@ class Verifier:
                 report.fault(report.last + 1, "truncated", message)
             elif seq >= report.pruned:
                 report.fault(seq, "rewritten", f"the checkpoint that {source} saw is not there")
-        for (name, seq, digest), source in self._ends.values():
-            left = self._walks.get(name)
-            if (left.report.last, left.hash) != (seq, digest) if left else seq > 0:
-                message = f"its writer left it after record {seq} ({source}), yet it ends otherwise"
-                reports.setdefault(name, ChainReport(name)).fault(seq + 1, "inserted", message)
+        self._check_ends(reports)
+        for name, forgery in self._forgeries.items():
+            reports.setdefault(name, ChainReport(name)).fault(*forgery[1:])
         return Report([reports[name] for name in sorted(reports)])
+
+    def _check_ends(self, reports: dict[str, ChainReport]) -> None:
+        for (name, seq, digest), source in self._ends.values():
+            if (left := self._walks.get(name)) is None:
+                report = reports.setdefault(name, ChainReport(name))
+                if not report.faults:
+                    report.fault(None, "removed", f"the chain is gone; {source} follows it")
+            elif (left.report.last, left.hash) != (seq, digest):
+                message = f"its writer left it after record {seq} ({source}), yet it ends otherwise"
+                left.report.fault(seq + 1, "inserted", message)
 
     def _read_bookkeeping(self, record: Record, role: Role) -> None:
         details, source = decode_details(record.details), f"{record.chain}:{record.seq}"
-        if record.event == OPENED and (end := Position.from_details(details.get("follows"))):
-            self._ends[end.chain] = Claim(end, source)
+        if record.event == OPENED:
+            if record.seq == 1 and (end := Position.from_details(details.get("follows"))):
+                self._ends.setdefault(record.chain, Claim(end, source))
+        elif role == Role.AUTHORITY and record.event == FORGED:
+            match details:
+                case {"chain": str(name), "seq": int(seq)}:
+                    message = f"{source} saw a checkpoint here that did not verify"
+                    self._forgeries.setdefault(name, Fault(name, seq, "forged", message))
         elif role == Role.AUTHORITY and (position := Position.from_details(details)):
             if record.event == WITNESSED:
                 self.claims.append(Claim(position, source))

@@ -13,7 +13,7 @@ from pathlib import Path
 from cryptography import x509
 
 from gatepass.audit.anchors import ANCHOR_LIMIT, dump_anchor, load_anchor
-from gatepass.audit.chain import WITNESSED, Seal
+from gatepass.audit.chain import FORGED, WITNESSED, Checkpoint, Seal
 from gatepass.audit.log import AuditLog
 from gatepass.audit.reading import latest_seals, reader
 from gatepass.errors import GatepassError, InvalidValueError
@@ -42,6 +42,7 @@ class Witness:
         self._authorities = authorities
         self._anchor_file = anchor_file
         self._known: dict[str, int] = {}
+        self._forged: set[str] = set()
         self._witnessed_until: int | None = None
         self._has_observed = False
         self._exported: Seal | None = None
@@ -80,15 +81,29 @@ class Witness:
         async with self._observing:
             if self._witnessed_until is None:
                 self._witnessed_until = self._witness_anchor()
-            for seal in await latest_seals(connection, self._authorities, self._known):
+            seals = await latest_seals(connection, self._authorities, self._known, self._denounce)
+            for seal in seals:
                 if await self._is_news(connection, seal, self._witnessed_until):
                     await self._audit.room(_TIMEOUT)
                     self._witness(seal)
                 self._known[seal.chain.id] = seal.checkpoint.seq
             await self._audit.seal(_TIMEOUT)
             self._has_observed = True
-            if self._anchor_file is not None and self._audit.latest_seal != self._exported:
-                await asyncio.to_thread(self.export)
+            await self._export_if_changed()
+
+    async def _export_if_changed(self) -> None:
+        if self._anchor_file is not None and self._audit.latest_seal != self._exported:
+            await asyncio.to_thread(self.export)
+
+    async def _denounce(self, forgery: Checkpoint) -> None:
+        """Put a forgery on record at once, since whoever made it can also take it away."""
+        if forgery.chain not in self._forged:
+            await self._audit.room(_TIMEOUT)
+            log.error("an audit checkpoint is forged", chain=forgery.chain, seq=forgery.seq)
+            self._audit.append(FORGED, {"chain": forgery.chain, "seq": forgery.seq})
+            self._forged.add(forgery.chain)
+            await self._audit.seal(_TIMEOUT)
+            await self._export_if_changed()
 
     def _witness_anchor(self) -> int:
         """Witness the last run's checkpoint. Returns the time up to which that run saw all."""
