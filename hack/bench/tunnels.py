@@ -53,8 +53,9 @@ async def bulk(port, server_port, *options):
             )
         finally:
             server.kill()
-    assert result.returncode == 0, result.stdout
-    return json.loads(result.stdout)["end"]["sum_received"]["bytes"] / 1e9
+    report = json.loads(result.stdout)
+    assert "error" not in report, report["error"]
+    return report["end"]["sum_received"]["bytes"] / 1e9
 
 
 async def requests(port, *options):

@@ -249,3 +249,47 @@ async def test_sigterm_drains_while_revocation_still_applies(
     await client.close()
     reasons = [each["close_reason"] for each in await audit_records(sql, "tunnel.closed")]
     assert reasons == ["permission_revoked", "completed"]
+
+
+async def test_a_drain_delivers_the_tail_that_a_slow_upstream_has_yet_to_take(
+    roles, sql, database_url
+):
+    loop = asyncio.get_running_loop()
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+        listener.setblocking(False)
+        destination = Destination(*listener.getsockname())
+        roles.write_policy(signing_key(str(destination)), permission(AGENT, str(destination)))
+        await roles.up("--database-url", database_url)
+        replica = await roles.replica(database_url)
+        context = client_context(replica.ca.read_bytes(), AGENT.certificate_pem, AGENT.key_pem)
+        client = TunnelClient(parse_destination(replica.address), lambda: context)
+        stream = await client.open(destination)
+        stream.set_protocol(asyncio.StreamReaderProtocol(reader := asyncio.StreamReader()))
+        slow, _ = await loop.sock_accept(listener)
+    with slow:
+        slow.shutdown(socket.SHUT_WR)
+        await reader.read()
+        sent = 0
+
+        async def is_backed_up():
+            nonlocal sent
+            if not stream.get_write_buffer_size():
+                stream.write(bytes(1 << 18))
+                sent += 1 << 18
+            before = await replica.metric("gatepass_tunnel_bytes_total", direction="up")
+            return (
+                before == await replica.metric("gatepass_tunnel_bytes_total", direction="up") < sent
+            )
+
+        await eventually(is_backed_up)
+        stream.write_eof()
+        replica.popen.send_signal(signal.SIGTERM)
+        await replica.until(lambda: replica.events("draining"), "it drained")
+        received = 0
+        while data := await loop.sock_recv(slow, 1 << 16):
+            received += len(data)
+    assert (received, await replica.ended()) == (sent, 0)
+    await client.close()
+    (closed,) = await audit_records(sql, "tunnel.closed")
+    assert (closed["close_reason"], closed["bytes_client_to_dest"]) == ("completed", sent)

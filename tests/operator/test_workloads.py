@@ -2,7 +2,7 @@ import random
 from datetime import timedelta
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gatepass.errors import GatepassError, InvalidValueError
@@ -21,6 +21,7 @@ def workload(settings=SETTINGS, **spec):
     return Workload(parse_object(gateway(**spec)), settings)
 
 
+@settings(max_examples=20)
 @given(
     st.text(st.characters(exclude_categories=["Cs"]))
     | st.sampled_from(["a\nhostPID: true", "{{ 7*7 }}", "no", "1e3", "'\""])

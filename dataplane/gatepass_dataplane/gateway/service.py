@@ -1,6 +1,7 @@
 """Putting a gateway together, and taking it apart in the right order."""
 
 import asyncio
+import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
@@ -110,7 +111,9 @@ class Gateway:
     async def drain(self, timeout: float) -> None:
         """Take no new tunnels, and give open ones `timeout` seconds. Revocation still applies."""
         self._is_serving = False
+        deadline = time.monotonic() + timeout
         await self._server.drain(timeout)
+        await self._gate.finish(deadline - time.monotonic())
 
     def _start_tracing(self, endpoint: str, stack: AsyncExitStack) -> None:
         from gatepass_dataplane.gateway.tracing import Tracer

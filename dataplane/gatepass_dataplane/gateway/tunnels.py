@@ -1,5 +1,6 @@
 """The one path of every connection: authenticate, authorize, record, reach the upstream, relay."""
 
+import asyncio
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -15,6 +16,7 @@ from gatepass.permissions.addresses import Address
 from gatepass.permissions.decision import Allow, Deny, Question, Verdict
 from gatepass.permissions.reasons import Reason
 from gatepass.refusals import Refusal
+from gatepass.service import wait_for_event
 from gatepass.tunnel.relay import Relay
 from gatepass.tunnel.server import Peer, Request
 from gatepass_dataplane.gateway import metrics
@@ -46,11 +48,21 @@ class Gate:
     resolver: Resolver
     tracer: "Tracer | None" = None
     traffic: metrics.Traffic = field(default_factory=metrics.Traffic)
+    emptied: asyncio.Event = field(default_factory=asyncio.Event)
     _unrecorded_denials: int = 0
     _callers: WeakKeyDictionary[Peer, Caller] = field(default_factory=WeakKeyDictionary)
 
     async def handle(self, request: Request) -> None:
         await _Tunnel(self, request).open()
+
+    async def finish(self, timeout: float) -> None:
+        """A relay outlives its stream while a slow upstream takes the tail. Wait, then cut."""
+        if self.traffic.open:
+            self.emptied.clear()
+            await wait_for_event(self.emptied, timeout)
+        for relay in list(self.traffic.open):
+            relay.cut("shutdown")
+        await asyncio.sleep(0)  # for their closing records
 
     async def record_denial(self, details: Mapping[str, object]) -> str | None:
         """A denial stands even if the log has no room for it. Then it is recorded as a count."""
@@ -249,6 +261,8 @@ class _Tunnel:
 
     def _closed(self, relay: Relay) -> None:
         self._gate.traffic.open.discard(relay)
+        if not self._gate.traffic.open:
+            self._gate.emptied.set()
         self._release()
         outcome = self._record_closing(relay.reason, relay.bytes_up, relay.bytes_down)
         if isinstance(relay.reason, Reason):
