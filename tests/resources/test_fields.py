@@ -13,6 +13,7 @@ from gatepass.destinations import Destination
 from gatepass.errors import InvalidValueError
 from gatepass.permissions.rows import Subject, derive_permission_id
 from gatepass.resources.base import Metadata, Ref
+from gatepass.resources.documents import Numeral
 from gatepass.resources.fields import format_duration, parse_duration
 from gatepass.resources.gateway import Gateway, GatewaySpec
 from gatepass.resources.manifests import parse_object
@@ -105,6 +106,18 @@ def signed(*signatures, **spec):
         (gateway(dialTimeout=5), "add its unit"),
         (gateway(dialTimeout="11m"), "spec.dialTimeout: must be at most 10m"),
         (gateway(identityOid="one"), "is not an OID"),
+        (document("Gateway", {}, "a.b"), "metadata.name: must have at most 40 characters, and no"),
+        (gateway(resources={"limits": {"cpu": "1 core"}}), "limits.cpu: must be a quantity"),
+        (gateway(resources={"limits": {"cpu": -1}}), "must be a quantity"),
+        (gateway(resources={"limits": {"cpu": True}}), "must be a quantity"),
+        (gateway(resources={"limits": {"cpu": Numeral("010")}}), "must have no leading zero"),
+        (gateway(resources={"limit": {}}), "did you mean `limits`?"),
+        (gateway(tolerations=["a"]), "spec.tolerations[0]: must be a mapping"),
+        (gateway(affinity={"a": Numeral("010")}), "its numbers must be whole"),
+        (gateway(affinity={"a": "a" * 70_000}), "must be at most 64 KiB"),
+        (gateway(service={"type": "ExternalName"}), "spec.service.type: must be 'ClusterIP'"),
+        (gateway(service={"hosts": ["a:443"]}), "neither a DNS name nor an IP address"),
+        (gateway(service={"hosts": ["\u212a.test"]}), "neither a DNS name nor an IP address"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -191,6 +204,18 @@ def test_a_cluster_scoped_kind_drops_its_namespace():
     written = signing_key()
     written["metadata"]["namespace"] = "agents"
     assert parse_object(written).ref == Ref("SigningKey", "", "platform")
+
+
+def test_a_gateways_own_resources_replace_the_default_ones():
+    def resources(**spec):
+        return parse_object(gateway(**spec)).document()["spec"]["resources"]
+
+    assert resources() == {"requests": {"cpu": "100m", "memory": "128Mi"}, "limits": {}}
+    for half in (Numeral("0.5"), 0.5, "0.5"):
+        assert resources(resources={"limits": {"cpu": half, "memory": 64}}) == {
+            "requests": {},
+            "limits": {"cpu": "0.5", "memory": "64"},
+        }
 
 
 def test_python_callers_pass_python_values():

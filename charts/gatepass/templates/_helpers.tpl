@@ -1,8 +1,8 @@
 {{- define "gatepass.image" -}}
 {{- $repository := required "set image.repository to where you pushed the image" .Values.image.repository -}}
 {{- $tag := .Values.image.tag -}}
-{{- if not (kindIs "string" $tag) }}{{ $tag = int64 $tag | toString }}{{ end -}}
-{{ $repository }}:{{ $tag | default .Chart.AppVersion }}
+{{- if kindIs "float64" $tag }}{{ fail "put image.tag in quotes: as a number, 1.0 would become 1" }}{{ end -}}
+{{ $repository }}:{{ toString $tag | default .Chart.AppVersion }}
 {{- end }}
 
 {{- define "gatepass.labels" -}}

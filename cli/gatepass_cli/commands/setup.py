@@ -11,8 +11,6 @@ from gatepass.errors import GatepassError
 
 app = typer.Typer(help="Steps that the Helm chart runs.", no_args_is_help=True)
 
-NamespaceOption = Annotated[str, typer.Option(help="The installation's namespace.")]
-
 
 @app.callback()
 def _configure_logs() -> None:
@@ -23,7 +21,7 @@ def _configure_logs() -> None:
 
 @app.command()
 def prepare(
-    namespace: NamespaceOption,
+    namespace: Annotated[str, typer.Option(help="The installation's namespace.")],
     owner_secret: Annotated[
         str | None, typer.Option(help="The Secret with an existing database's URL.")
     ] = None,
@@ -67,6 +65,20 @@ def postgres(
 
     server = BundledPostgres(folder, host, port, _variable("GATEPASS_OWNER_PASSWORD"))
     run_until_stopped(server.serve(parse_listen_address(health)))
+
+
+@app.command()
+def check(
+    servers: Annotated[list[str], typer.Argument(metavar="HOST:PORT...")],
+    ca_cert: Annotated[Path, typer.Option(help="The installation's CA.")],
+    wait: Annotated[float, typer.Option(help="Seconds to keep trying.")] = 30,
+) -> None:
+    """Check that each server answers with a certificate from the installation's CA."""
+    from gatepass.destinations import parse_destination
+    from gatepass.files import read_file
+    from gatepass_operator.kubernetes.selftest import check_servers
+
+    _finish(check_servers(list(map(parse_destination, servers)), read_file(ca_cert), wait))
 
 
 def _finish(step: Coroutine[Any, Any, None]) -> None:

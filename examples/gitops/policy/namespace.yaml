@@ -1,0 +1,6 @@
+apiVersion: v1
+kind: Namespace
+metadata:
+  name: agents
+  labels:
+    gatepass.dev/inject: enabled
