@@ -146,7 +146,7 @@ def prune(
         raise GatepassError(f"--before {format_time(limit)} is in the future")
 
     async def delete() -> int:
-        async with open_installation(state) as installation:
+        async with open_installation(state, as_owner=True) as installation:
             authorities, seals = _trust(installation, ca, anchor)
             database, credential = installation.database(None), installation.issue(Role.AUTHORITY)
             return await pruning.prune(database, credential, authorities, limit, seals)
