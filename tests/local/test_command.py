@@ -137,14 +137,14 @@ async def test_everything_ends_when_up_is_killed(tmp_path):
 
 
 async def test_it_reads_the_terminal_and_may_clean_up_after_ctrl_c(tmp_path):
+    # It blocks the signal because Python misses one that comes just as `time.sleep` begins.
     agent = """
-import pathlib, sys, time
-try:
-    pathlib.Path("typed").write_text(input())
-    time.sleep(300)
-except KeyboardInterrupt:
-    time.sleep(0.3)
-    sys.exit(5)
+import pathlib, signal, sys, time
+signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+pathlib.Path("typed").write_text(input())
+signal.sigwait([signal.SIGINT])
+time.sleep(0.3)
+sys.exit(5)
 """
     keyboard, terminal = pty.openpty()
     with up(sys.executable, "-c", agent, stdin=terminal) as process:
