@@ -1,6 +1,7 @@
 """Requests, limits, keep-alive, draining and reconnection, over real TLS."""
 
 import asyncio
+import contextlib
 import socket
 import ssl
 
@@ -13,6 +14,7 @@ from gatepass.errors import GatepassError
 from gatepass.refusals import Refusal
 from gatepass.tunnel import frames
 from gatepass.tunnel.client import MAX_REFUSAL_BYTES
+from gatepass.tunnel.connection import LAST_WORDS_SECONDS
 from gatepass.tunnel.errors import GatewayUnreachableError, RefusedError
 from tests.support.tunnel import LOOPBACK, Collector, curl, echo, free_port, read_to_end, talk
 from tests.support.waiting import eventually
@@ -304,6 +306,38 @@ async def test_closing_the_client_ends_its_tunnels_and_its_attempts(rig):
     with pytest.raises(GatewayUnreachableError, match="closed"):
         await waiting
     await eventually(lambda: server.connection_count == 0)
+
+
+async def test_closing_the_client_waits_for_a_finished_tunnels_tail_on_a_slow_link(rig):
+    received, delay = [], 0
+
+    def sink(sock):
+        sock.shutdown(socket.SHUT_WR)
+        received.append(read_to_end(sock))
+
+    async def carry(reader, writer):
+        with contextlib.suppress(OSError), contextlib.closing(writer):
+            while data := await reader.read(1 << 16):
+                await asyncio.sleep(delay)
+                writer.write(data)
+
+    async def link(reader, writer):
+        far_reader, far_writer = await asyncio.open_connection(*address)
+        await asyncio.gather(carry(reader, far_writer), carry(far_reader, writer))
+
+    destination = await rig.upstream(sink)
+    _, address = await rig.server()
+    listener = await asyncio.start_server(link, LOOPBACK, 0)
+    rig.callback(listener.close)
+    client = rig.client(Destination(*listener.sockets[0].getsockname()))
+    near = Collector(await client.open(destination))
+    await eventually(lambda: near.ended)
+    delay = LAST_WORDS_SECONDS * 1.2
+    near.transport.write(b"tail")
+    near.transport.write_eof()
+    await eventually(lambda: near.lost)
+    await client.close()
+    assert received == [(b"tail", "eof")]
 
 
 async def test_a_taken_port_is_named(rig):

@@ -58,6 +58,10 @@ CONNECTION_ERRORS = {
     ),
     "large block": (frame(frames.HEADERS, 0, 5, bytes(40_000)), Code.ENHANCE_YOUR_CALM),
     "compression bomb": (headers(5, [("x", "y" * 3000)] * 100), Code.ENHANCE_YOUR_CALM),
+    "endless integer": (
+        frame(frames.HEADERS, END_HEADERS, 5, b"\xff" * 3000 + b"\x01"),
+        Code.COMPRESSION_ERROR,
+    ),
     "bad compression": (frame(frames.HEADERS, END_HEADERS, 5, b"\xff"), Code.COMPRESSION_ERROR),
 }
 
@@ -148,6 +152,27 @@ def test_a_flood_ends_the_connection(make):
     server = serving(1, accepts=False)
     server.session.receive(b"".join(make(3 + 2 * n) for n in range(MAX_WASTE + 1)))
     assert server.error.code == Code.ENHANCE_YOUR_CALM
+
+
+def requests(count, fields):
+    """Requests from one encoder, which sends only an index for what it has sent before."""
+    encoder = hpack.Encoder()
+    blocks = [encoder.encode(CONNECT + fields) for _ in range(2)]
+    assert len(blocks[1]) < 20
+    return [frames.header_frames(2 * n + 1, blocks[n > 0]) for n in range(count)]
+
+
+def test_small_blocks_that_decode_to_large_ones_end_the_connection():
+    server = serving()
+    server.feed(*requests(100, [("x", "a" * 3900)] * 8))
+    assert server.error.code == Code.ENHANCE_YOUR_CALM
+    assert len(server.collectors) < 20
+
+
+def test_a_client_may_repeat_a_header_that_fills_the_table_at_any_rate():
+    server = serving()
+    server.feed(*requests(MAX_WASTE + 1, [("authorization", "a" * 3900)]))
+    assert (len(server.collectors), server.ended) == (MAX_WASTE + 1, False)
 
 
 def test_a_client_may_cancel_all_its_requests_now_and_then():

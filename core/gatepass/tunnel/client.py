@@ -19,6 +19,7 @@ __all__ = ["GatewayUnreachableError", "RefusedError", "TunnelClient"]
 
 MAX_REFUSAL_BYTES = 16 * 1024
 _REFUSAL_SECONDS = 5.0
+_FLUSH_SECONDS = 3.0  # A finished tunnel's last bytes may still be on their way.
 _FIRST_BACKOFF = 0.05
 _LONGEST_BACKOFF = 1.0
 
@@ -78,13 +79,13 @@ class TunnelClient:
         raise RefusedError(head.status, head.headers, await _read_refusal(stream))
 
     async def close(self) -> None:
-        """Reset the tunnels that are still open, and hang up."""
+        """Reset the tunnels that are still open, deliver what is written, and hang up."""
         self._closed = True
         if self._dialling is not None:
             self._dialling.cancel()
             await asyncio.wait([self._dialling])
         for connection in self._connections:
-            connection.shut_down()
+            connection.shut_down(_FLUSH_SECONDS)
         if self._connections:
             await asyncio.wait([connection.closed for connection in self._connections])
 

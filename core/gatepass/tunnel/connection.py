@@ -83,13 +83,13 @@ class Connection(asyncio.Protocol, ABC):
         self._transport.close()
         self._abort_after(LAST_WORDS_SECONDS if error else STALL_SECONDS)
 
-    def shut_down(self) -> None:
-        """Reset every stream, and close within `LAST_WORDS_SECONDS`."""
+    def shut_down(self, patience: float = LAST_WORDS_SECONDS) -> None:
+        """Reset every stream, and give what is written `patience` seconds to reach the peer."""
         for stream in list(self.unfinished):
             stream.abort(error=ShutdownError("shutting down"))
         self.session.end()
         if not self.closed.done():
-            self._abort_after(LAST_WORDS_SECONDS)
+            self._abort_after(patience)
 
     def tick(self) -> None:
         if not self._heard:

@@ -13,6 +13,7 @@ from gatepass.tunnel.errors import MalformedError, ProtocolError
 
 MAX_HEADER_BYTES = 32 * 1024
 MAX_BLOCK_FRAMES = 16
+_TABLE_BYTES = 4096  # HPACK's default, which we never change.
 
 Fields = list[tuple[str, str]]
 
@@ -29,6 +30,8 @@ class Block(NamedTuple):
     stream_id: int
     fields: Fields
     ends_stream: bool
+    inflation: int
+    """Decoded bytes beyond what Huffman coding and one use of the whole table can explain."""
 
 
 class RequestHead(NamedTuple):
@@ -76,7 +79,11 @@ class HeaderCodec:
             return None
         self.unfinished = 0
         self._fragments.clear()
-        return Block(stream_id, self._decode(encoded), self._ends_stream)
+        fields = self._decode(encoded)
+        inflation = -2 * len(encoded) - _TABLE_BYTES
+        for name, value in fields:
+            inflation += len(name) + len(value)
+        return Block(stream_id, fields, self._ends_stream, max(inflation, 0))
 
     def _decode(self, encoded: bytes) -> Fields:
         try:

@@ -23,6 +23,7 @@ WASTE_PER_SECOND = 500
 # Streams' windows bound the memory. This one is credited on receipt and only has to stay open.
 _CONNECTION_WINDOW = 1 << 30
 _SETTINGS_WASTE = 100  # A SETTINGS frame may touch every stream.
+_INFLATION_PER_WASTE = 32
 _GOAWAY_PING = b"going..."
 _GOAWAY_SECONDS = 2.0
 
@@ -241,7 +242,9 @@ class Session:
             self.charge_waste()
 
     def _on_block(self, block: Block) -> None:
-        stream_id, fields, ends_stream = block
+        stream_id, fields, ends_stream, inflation = block
+        if inflation:
+            self.charge_waste(1 + inflation // _INFLATION_PER_WASTE)
         is_new = not self._is_client and stream_id > self._last_id and stream_id % 2 == 1
         stream = self._add_stream(stream_id) if is_new else self._find(stream_id)
         if stream is None:
