@@ -10,6 +10,7 @@ import urllib.request
 import h11
 import pytest
 
+from gatepass_dataplane.sidecar import proxy
 from gatepass_dataplane.sidecar.messages import to_origin
 from tests.support.tunnel import (
     LOOPBACK,
@@ -29,6 +30,7 @@ from tests.support.waiting import eventually
 END = b"\r\n\r\n"
 GET = b"GET http://a.test/ HTTP/1.1\r\nHost: a.test\r\n\r\n"
 POST = b"POST http://a.test/ HTTP/1.1\r\nHost: a.test\r\n"
+ACCEPTED = b"HTTP/1.1 202 Accepted\r\nContent-Length: 0\r\n\r\n"
 
 
 def mirror(sock):
@@ -133,6 +135,41 @@ async def test_a_server_may_refuse_a_body_before_it_is_sent(rig):
     request = POST + b"Expect: 100-continue\r\nContent-Length: 999\r\n\r\n"
     reply = await send_and_read(await rig.proxy(), request)
     assert reply == (b"HTTP/1.1 413 No\r\nContent-Length: 0\r\nConnection: close\r\n\r\n", "eof")
+
+
+async def test_a_server_that_accepts_a_body_early_still_gets_all_of_it(rig):
+    body, received = os.urandom(5_000_000), []
+    await rig.upstream(
+        lambda sock: (says(ACCEPTED)(sock), received.append(read_to_end(sock))), "a.test:80"
+    )
+
+    def script(sock):
+        sock.sendall(POST + b"Content-Length: %d\r\n\r\n" % len(body))
+        assert read_until(sock, END).startswith(b"HTTP/1.1 202")
+        sock.sendall(body)
+        return read_to_end(sock)
+
+    assert await talk(await rig.proxy(), script) == (b"", "eof")
+    assert await eventually(lambda: received) == [(body, "eof")]
+
+
+async def test_a_client_is_reset_if_the_server_leaves_an_accepted_body_unread(rig):
+    await rig.upstream(says(ACCEPTED), "a.test:80")
+
+    def script(sock):
+        sock.sendall(POST + b"Content-Length: 99999999999\r\n\r\n")
+        assert read_until(sock, END).startswith(b"HTTP/1.1 202")
+        with pytest.raises(ConnectionResetError):
+            sock.sendall(bytes(128 << 20))
+
+    await talk(await rig.proxy(), script)
+
+
+async def test_a_client_is_reset_if_an_accepted_body_stalls(rig, monkeypatch):
+    monkeypatch.setattr(proxy, "STALL_SECONDS", 0.5)
+    await rig.upstream(lambda sock: (says(ACCEPTED)(sock), read_to_end(sock)), "a.test:80")
+    reply, ending = await send_and_read(await rig.proxy(), POST + b"Content-Length: 9\r\n\r\nhalf")
+    assert (reply[:12], ending) == (b"HTTP/1.1 202", "reset")
 
 
 async def test_a_response_streams_before_it_is_complete(rig):

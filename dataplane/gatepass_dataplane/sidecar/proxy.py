@@ -1,6 +1,7 @@
 """One client of the HTTP proxy: CONNECT, and plain requests in absolute form."""
 
 import asyncio
+import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
@@ -31,6 +32,7 @@ class _Party:
     def __init__(self, channel: Channel, role: type[h11.CLIENT] | type[h11.SERVER]) -> None:
         self.channel = channel
         self.http = h11.Connection(role, MAX_HEAD_BYTES)
+        self.sent_at = time.monotonic()
 
     async def receive(self) -> object:
         while (event := self.http.next_event()) is h11.NEED_DATA:
@@ -41,6 +43,7 @@ class _Party:
     async def send(self, event: h11.Event) -> None:
         if data := self.http.send(event):
             await self.channel.write(data)
+            self.sent_at = time.monotonic()
 
     async def copy_body_to(self, other: "_Party") -> None:
         while isinstance(event := await self.receive(), h11.Data):
@@ -117,9 +120,11 @@ class ProxyClient:
         stream.set_protocol(origin.channel)
         stream.write(origin.http.send(outgoing))
         may_switch = bool(messages.values(outgoing, b"upgrade"))
-        upload = asyncio.create_task(self._upload(origin, pass_end=not may_switch))
+        is_sent: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
+        upload = asyncio.create_task(self._upload(origin, is_sent, pass_end=not may_switch))
         try:
-            await self._download(origin)
+            if 200 <= await self._download(origin) < 300:
+                await _finish_upload(origin, is_sent)
         except BaseException as error:
             stream.abort()
             if isinstance(error, _UpstreamError) and upload.done() and (cause := upload.result()):
@@ -136,22 +141,28 @@ class ProxyClient:
             stream.write_eof()
             stream.linger()  # So that the gateway records a completed tunnel.
 
-    async def _upload(self, origin: _Party, *, pass_end: bool) -> Exception | None:
+    async def _upload(
+        self, origin: _Party, is_sent: asyncio.Future[bool], *, pass_end: bool
+    ) -> Exception | None:
         """Send the body, then watch the client. Returns the client's fault, if it had one."""
         client = self._client.channel
         try:
             await self._client.copy_body_to(origin)
+            is_sent.set_result(True)
             await client.until(lambda: client.ended)
             if pass_end:
                 origin.channel.transport.write_eof()
         except (ConnectionError, h11.ProtocolError) as error:
+            if not is_sent.done():
+                is_sent.set_result(False)
             # A server may stop listening and still answer, so only the client's failure is fatal.
             if client.lost or isinstance(error, h11.ProtocolError):
                 origin.channel.transport.abort()
                 return error
         return None
 
-    async def _download(self, origin: _Party) -> None:
+    async def _download(self, origin: _Party) -> int:
+        """Pass the response on, and return its status."""
         client = self._client
         try:
             while isinstance(head := await origin.receive(), h11.InformationalResponse):
@@ -160,13 +171,14 @@ class ProxyClient:
                 if client.http.their_http_version != b"1.0":
                     await client.send(messages.to_client(head))
                 if head.status_code == 101:
-                    return
+                    return head.status_code
             assert isinstance(head, h11.Response)
             unread_body = client.http.their_state is h11.SEND_BODY
             await client.send(messages.to_client(head, closing=unread_body or self._stopping))
             await origin.copy_body_to(client)
         except (ConnectionError, h11.ProtocolError, InvalidValueError):
             raise _UpstreamError("the destination's response is malformed or cut short") from None
+        return head.status_code
 
     async def _join(self, stream: Stream, greeting: bytes) -> None:
         """Stop speaking HTTP: send the client `greeting`, and relay the rest."""
@@ -200,6 +212,14 @@ class ProxyClient:
 
 class _UpstreamError(GatepassError):
     """The destination gave no whole response."""
+
+
+async def _finish_upload(origin: _Party, is_sent: asyncio.Future[bool]) -> None:
+    """A server may accept a body before reading it. The client must not believe that in vain."""
+    while not is_sent.done() and (left := origin.sent_at + STALL_SECONDS - time.monotonic()) > 0:
+        await asyncio.wait([is_sent], timeout=left)
+    if not (is_sent.done() and is_sent.result()):
+        raise ConnectionAbortedError("the request's body did not all reach the destination")
 
 
 def _answer_for(error: GatepassError | h11.RemoteProtocolError) -> Answer:
