@@ -14,6 +14,7 @@ from gatepass_cli.commands import (
     keygen,
     migrate,
     permission,
+    pod,
     roles,
     setup,
     sidecar,
@@ -40,6 +41,7 @@ app.command()(sidecar.sidecar)
 app.command()(roles.operator)
 app.command()(roles.authority)
 app.add_typer(audit.app, name="audit")
+app.add_typer(pod.app, name="pod", hidden=True)
 app.add_typer(setup.app, name="setup", hidden=True)
 
 

@@ -1,6 +1,7 @@
 """A key that exists only in this process, and stays enrolled for as long as it runs."""
 
 import asyncio
+import random
 import ssl
 from collections.abc import Awaitable, Callable
 
@@ -12,7 +13,7 @@ from gatepass.errors import GatepassError
 from gatepass.logs import get_logger
 from gatepass.pki.certificates import certificate_pem
 from gatepass.times import utc_now
-from gatepass.tunnel.tls import client_context
+from gatepass.tunnel.tls import keyless_client_context, load_identity
 
 Enrol = Callable[[x509.CertificateSigningRequest], Awaitable[x509.Certificate]]
 
@@ -25,6 +26,7 @@ class EnrolledKey:
     """The key never changes, so its permissions and its open tunnels outlast each renewal."""
 
     context: ssl.SSLContext
+    _certificate: x509.Certificate
 
     def __init__(self, enrol: Enrol, ca_pem: bytes) -> None:
         self._enrol = enrol
@@ -36,11 +38,14 @@ class EnrolledKey:
         request = x509.CertificateSigningRequestBuilder(x509.Name([])).sign(
             self._key, hashes.SHA256()
         )
-        certificate = await self._enrol(request)
-        self.context = client_context(
-            self._ca_pem, certificate_pem(certificate), keys.private_key_pem(self._key)
-        )
+        certificate = self._certificate = await self._enrol(request)
+        self.context = self.identify(keyless_client_context(self._ca_pem))
         self._renew_in = max(0.5, (certificate.not_valid_after_utc - utc_now()).total_seconds() / 3)
+
+    def identify(self, context: ssl.SSLContext) -> ssl.SSLContext:
+        """Have `context` present the newest certificate."""
+        load_identity(context, certificate_pem(self._certificate), keys.private_key_pem(self._key))
+        return context
 
     async def renew_forever(self) -> None:
         while True:
@@ -49,4 +54,4 @@ class EnrolledKey:
                 await self.enrol()
             except GatepassError as error:
                 log.warning("cannot renew the enrolment; retrying", error=str(error))
-                self._renew_in = _RETRY_SECONDS
+                self._renew_in = _RETRY_SECONDS * random.uniform(0.5, 1.5)  # noqa: S311

@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 
 from gatepass.destinations import Destination
+from gatepass.errors import InvalidValueError
 from gatepass.logs import get_logger
 from gatepass.refusals import Refusal
 from gatepass.tunnel import sockets
@@ -22,19 +23,30 @@ _LOCAL_NAMES = ("localhost", "127.0.0.1", "::1")
 _OTHER_USER = Refusal(403, "other_user", "this sidecar serves only the user who started it")
 
 _Serve = Callable[[Channel, Refusal | None], Awaitable[None]]
+Route = Callable[[asyncio.Transport], Destination]
+"""Where a local connection is going. Raises `InvalidValueError` to have it reset."""
 
 log = get_logger()
 
 
 class Sidecar:
-    """Closing it leaves `client` open: that belongs to the caller."""
+    """Closing it leaves `client` open: that belongs to the caller.
+
+    `translate` turns what a client of the proxy asks for into what the gateway is asked for.
+    """
 
     def __init__(
-        self, client: TunnelClient, *, same_user_only: bool = True, head_timeout: float = 30.0
+        self,
+        client: TunnelClient,
+        *,
+        same_user_only: bool = True,
+        head_timeout: float = 30.0,
+        translate: Callable[[Destination], Destination] = lambda asked: asked,
     ) -> None:
         self._client = client
         self._same_user_only = same_user_only and sys.platform == "linux"
         self._head_timeout = head_timeout
+        self._translate = translate
         self._listeners: list[asyncio.Server] = []
         self._forwards: dict[int, Destination] = {}
         self._tasks: dict[Channel, asyncio.Task[None]] = {}
@@ -45,9 +57,15 @@ class Sidecar:
         return await self._listen(host, port, self._serve_proxy_client)
 
     async def forward(self, host: str, port: int, destination: Destination) -> Destination:
-        bound = await self._listen(host, port, partial(self._serve_forward, destination))
+        bound = await self._listen(host, port, partial(self._serve_forward, lambda _: destination))
         self._forwards[bound.port] = destination
         return bound
+
+    async def intercept(self, host: str, port: int, route: Route) -> asyncio.Server:
+        """Tunnel each connection to where `route` says, until the caller closes the listener."""
+        accept = partial(self._accept, partial(self._serve_forward, route))
+        listener, _ = await sockets.listen(lambda: Channel(accept), host, port)
+        return listener
 
     async def close(self, timeout: float = 0) -> None:
         """Stop listening, give open tunnels and requests `timeout` seconds, and cut the rest."""
@@ -119,15 +137,16 @@ class Sidecar:
         # With HTTP_PROXY set, clients send even their requests for a forwarded port here.
         if destination.host in _LOCAL_NAMES:
             destination = self._forwards.get(destination.port, destination)
-        return await self._open(destination)
+        return await self._open(self._translate(destination))
 
-    async def _serve_forward(
-        self, destination: Destination, channel: Channel, refusal: Refusal | None
-    ) -> None:
+    async def _serve_forward(self, route: Route, channel: Channel, refusal: Refusal | None) -> None:
         if refusal is not None:
             return
         try:
+            destination = route(channel.transport)
             stream = await self._open(destination)
+        except InvalidValueError as error:
+            log.warning("dropped a local connection", reason=str(error))
         except RefusedError as refused:
             # A forward's client sees only a reset, so the log is the one place that says why.
             log.warning(
