@@ -107,12 +107,15 @@ spec:
                     maxProperties: 32
                     additionalProperties:
                       x-kubernetes-preserve-unknown-fields: true
+                    nullable: true
                   limits:
                     description: What each pod may use at most.
                     type: object
                     maxProperties: 32
                     additionalProperties:
                       x-kubernetes-preserve-unknown-fields: true
+                    nullable: true
+                nullable: true
               nodeSelector:
                 description: The labels that a pod's node must have.
                 type: object
@@ -120,6 +123,7 @@ spec:
                 additionalProperties:
                   type: string
                   maxLength: 63
+                nullable: true
               tolerations:
                 description: The pods' tolerations.
                 type: array
@@ -127,10 +131,12 @@ spec:
                 items:
                   type: object
                   x-kubernetes-preserve-unknown-fields: true
+                nullable: true
               affinity:
                 description: The pods' affinity.
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
+                nullable: true
               topologySpreadConstraints:
                 description: How the pods are spread. When empty, they prefer different
                   nodes.
@@ -139,10 +145,12 @@ spec:
                 items:
                   type: object
                   x-kubernetes-preserve-unknown-fields: true
+                nullable: true
               priorityClassName:
                 description: The pods' PriorityClass.
                 type: string
                 maxLength: 253
+                nullable: true
               service:
                 description: The Service through which agents reach the pods.
                 type: object
@@ -163,6 +171,7 @@ spec:
                     additionalProperties:
                       type: string
                       maxLength: 262144
+                    nullable: true
                   hosts:
                     description: Further DNS names or IP addresses for the gateway's
                       certificate.
@@ -171,6 +180,8 @@ spec:
                     items:
                       type: string
                       maxLength: 253
+                    nullable: true
+                nullable: true
             default: {}
           status:
             description: What the operator found.

@@ -85,15 +85,18 @@ spec:
                       of its pods gets the permission for a key of its own.
                     type: string
                     maxLength: 253
+                    nullable: true
                   identity:
                     description: A free name for the holder of `publicKey`. It cannot
                       start with `system:serviceaccount:` or `user:`.
                     type: string
                     maxLength: 512
+                    nullable: true
                   publicKey:
                     description: The key, of any type, that `identity` is pinned to.
                     type: string
                     maxLength: 8192
+                    nullable: true
                 x-kubernetes-validations:
                 - rule: has(self.serviceAccount) != (has(self.identity) || has(self.publicKey))
                   message: give either serviceAccount, or identity and publicKey
@@ -115,10 +118,12 @@ spec:
                 description: When the permission starts.
                 type: string
                 maxLength: 64
+                nullable: true
               notAfter:
                 description: When the permission ends.
                 type: string
                 maxLength: 64
+                nullable: true
               signatures:
                 description: Offline signatures, as `gatepass permission sign` writes
                   them. They need a pinned subject, `notBefore` and `notAfter`.
@@ -139,6 +144,7 @@ spec:
                   required:
                   - destination
                   - signature
+                nullable: true
             required:
             - signingKeyRef
             - subject

@@ -134,6 +134,17 @@ def test_types_and_bounds_hold_without_the_webhook(written):
     assert refusals(written)
 
 
+@pytest.mark.parametrize("model", CUSTOM_KINDS)
+def test_any_optional_field_may_be_left_empty(model):
+    def check(schema):
+        for name, field in schema.get("properties", {}).items():
+            if name not in schema.get("required", ()):
+                assert "default" in field or (field["nullable"] and "enum" not in field), name
+            check(field.get("items", field))
+
+    check(schema_of(model.kind)["properties"]["spec"])
+
+
 def test_defaults_are_the_models_own():
     def defaults(schema):
         fields = schema["properties"].items()

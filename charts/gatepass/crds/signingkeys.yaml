@@ -68,6 +68,7 @@ spec:
                 items:
                   type: string
                   maxLength: 63
+                nullable: true
               delegations:
                 description: The destinations that the key may permit, each listed
                   once.
@@ -91,20 +92,23 @@ spec:
                       items:
                         type: string
                         maxLength: 64
+                      nullable: true
                     inspect:
                       description: With `required`, this delegation never yields a
                         raw tunnel.
                       type: string
-                      enum:
-                      - required
+                      nullable: true
+                      pattern: ^(required)$
                     notBefore:
                       description: When the delegation starts.
                       type: string
                       maxLength: 64
+                      nullable: true
                     notAfter:
                       description: When the delegation ends.
                       type: string
                       maxLength: 64
+                      nullable: true
                   required:
                   - destination
                   x-kubernetes-validations:
@@ -122,6 +126,7 @@ spec:
                 items:
                   type: string
                   maxLength: 512
+                nullable: true
               secretRef:
                 description: A Secret in the administrator's namespace that holds
                   a P-256 private key in PEM. With neither this nor `publicKey`, a
@@ -137,21 +142,26 @@ spec:
                       only entry if it has exactly one, and otherwise `tls.key`.'
                     type: string
                     maxLength: 253
+                    nullable: true
                 required:
                 - name
+                nullable: true
               publicKey:
                 description: The public half of a P-256 key that signs offline. Excludes
                   `secretRef`.
                 type: string
                 maxLength: 8192
+                nullable: true
               notBefore:
                 description: When the key becomes valid.
                 type: string
                 maxLength: 64
+                nullable: true
               notAfter:
                 description: When the key expires.
                 type: string
                 maxLength: 64
+                nullable: true
             required:
             - delegations
             x-kubernetes-validations:

@@ -5,6 +5,7 @@ and leaves the syntax of each value to the webhook, which can say what is wrong 
 """
 
 import inspect
+import re
 from datetime import timedelta
 
 from gatepass.resources.base import API_VERSION, GROUP, Column, Model, Resource, Rule
@@ -34,8 +35,6 @@ def definition(model: type[Resource]) -> Object:
         **schema["properties"],
         "status": _status(model),
     }
-    if "required" not in schema:
-        schema["properties"]["spec"]["default"] = {}
     columns = (
         Column("Ready", f"{_READY}.status"),
         Column("Reason", f"{_READY}.reason"),
@@ -80,11 +79,15 @@ def _mapping(model: type[Model], *, in_list: bool = False) -> Object:
     for name, field in fields.items():
         value = _value(written[name], model_within(field.annotation), in_list=in_list)
         default = field.default
+        if isinstance(default, timedelta):
+            default = format_duration(default)
         # GitOps tools compare a list whole, so a default inside one would look like drift.
-        if not in_list and isinstance(default, int | str | timedelta):
-            value["default"] = (
-                format_duration(default) if isinstance(default, timedelta) else default
-            )
+        if isinstance(default, int | str) and not in_list:
+            value["default"] = default
+        elif issubclass(model, Resource) and not field.is_required():
+            value["default"] = {}  # or an omitted `spec` would get none of its own defaults
+        elif not field.is_required():
+            value = _nullable(value)
         schema["properties"][name] = {"description": field.description, **value}
     if required := [name for name, field in fields.items() if field.is_required()]:
         schema["required"] = required
@@ -98,7 +101,6 @@ def _value(written: Object, model: type[Model] | None, *, in_list: bool) -> Obje
     kept = {name: written[name] for name in _KEPT if name in written}
     match written:
         case {"anyOf": [present, {"type": "null"}]}:
-            # Kubernetes drops a null, as the models do.
             return _value(present, model, in_list=in_list) | kept
         case {"$ref": _} if model is not None:
             return _mapping(model, in_list=in_list)
@@ -114,6 +116,14 @@ def _value(written: Object, model: type[Model] | None, *, in_list: bool) -> Obje
         case {"type": "string" | "integer" | "number" | "boolean"}:
             return kept
     raise TypeError(f"no structural schema for {written}")
+
+
+def _nullable(schema: Object) -> Object:
+    """The models, and CEL, take a null for an absent field. Server-side apply does not drop it."""
+    schema = {**schema, "nullable": True}
+    if choices := schema.pop("enum", None):  # Kubernetes lets no null through an enum
+        schema["pattern"] = f"^({'|'.join(map(re.escape, choices))})$"
+    return schema
 
 
 def _validation(rule: Rule) -> Object:
