@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 DEMO_STATE := .gatepass/demo
 
-.PHONY: demo test lint bench generate lock clean
+.PHONY: demo test e2e lint bench generate lock clean
 
 demo: .venv/.run
 	@$(BIN)/gatepass up -f examples/quickstart --state $(DEMO_STATE) --as agents/researcher \
@@ -14,6 +14,10 @@ demo: .venv/.run
 
 test: .venv/.dev
 	$(BIN)/pytest -q -n 3 $(ARGS)
+
+# On a real cluster. hack/e2e says where that comes from.
+e2e: .venv/.dev
+	hack/e2e $(BIN)/pytest -o testpaths=tests/e2e --timeout=900 $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import uvloop
 
-from hack.bench import control, tunnels
+from hack.bench import cluster, control, tunnels
 from tests.support.roles import Roles
 
 BENCHMARKS = {
@@ -16,6 +16,7 @@ BENCHMARKS = {
     "revocation": control.revocation,
     "memory": control.idle_memory,
     "plan": control.one_change,
+    "cluster": cluster.in_a_cluster,
 }
 
 

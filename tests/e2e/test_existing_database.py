@@ -1,0 +1,20 @@
+from tests.e2e.support import objects
+from tests.e2e.support.cluster import SYSTEM
+from tests.e2e.support.objects import ECHO_PORT, PRIVATE, UPSTREAMS, WEB
+
+
+def test_the_chart_installs_on_an_existing_database(
+    cluster, installation, database, make, enter, idle_pod
+):
+    installation.remove()
+    cluster.apply(objects.namespace(SYSTEM), objects.secret("existing", SYSTEM, {"uri": database}))
+    installation.install("database.existingSecret=existing", "database.existingSecretKey=uri")
+    installation.surround()
+    assert cluster.items("statefulsets,persistentvolumeclaims") == []
+
+    agent = enter(make(idle_pod("elsewhere")))
+    assert agent("echoes", f"{WEB}:{ECHO_PORT}")
+    assert agent.is_refused(f"{PRIVATE}:{ECHO_PORT}")
+    events = objects.psql(database, "-c", "SELECT DISTINCT event FROM gatepass_audit_records")
+    recorded = cluster.execute(cluster.get("pod/db", namespace=UPSTREAMS), *events).stdout
+    assert "tunnel.allowed" in recorded.split()
