@@ -46,6 +46,7 @@ def up(
     from gatepass.service import run
     from gatepass_cli.local.up import UpOptions, up
     from gatepass_dataplane.sidecar.forwards import parse_forward
+    from gatepass_operator.plan.leases import check_lease
 
     if account is None and (command or forward):
         account = "default/default"
@@ -55,11 +56,9 @@ def up(
         identity=None if account is None else parse_service_account(account),
         forwards=[parse_forward(each) for each in forward or ()],
         database_url=database_url,
-        lease=parse_duration(lease),
+        lease=check_lease(parse_duration(lease)),
         otlp_endpoint=otlp_endpoint,
         command=command or (),
     )
-    if not 2 <= options.lease.total_seconds() <= 86_400:
-        raise typer.BadParameter("it must be from 2s to 24h", param_hint="--lease")
     configure_logs(log_level.number, "text")
     raise typer.Exit(run(up(options)))

@@ -1,14 +1,15 @@
 """What the chart tells the operator, as one JSON file."""
 
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, ValidationError
+from pydantic import AfterValidator, Field, ValidationError
 
 from gatepass.errors import GatepassError
 from gatepass.files import read_file
 from gatepass.resources.base import Model
 from gatepass.resources.fields import Duration, NamespaceName
+from gatepass_operator.plan.leases import check_lease
 
 Mode = Literal["resolver", "transparent"]
 
@@ -19,7 +20,7 @@ class ClusterSettings(Model):
     image_pull_policy: str = "IfNotPresent"
     image_pull_secrets: tuple[str, ...] = ()
     cluster_domain: str = "cluster.local"
-    lease: Duration
+    lease: Annotated[Duration, AfterValidator(check_lease)]
     otlp_endpoint: str | None = None
     injection_mode: Mode = "resolver"
     allow_unenforced_network_policy: bool = False

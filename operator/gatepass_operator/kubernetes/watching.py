@@ -6,6 +6,7 @@ and takes over its event loop, so there are two, each on a thread of its own.
 """
 
 import asyncio
+import logging
 import threading
 from collections.abc import Sequence
 from contextlib import suppress
@@ -23,6 +24,8 @@ async def watch(caches: Sequence[Cache[Any]], namespace: str) -> None:
     """Feed the caches whose scope is `namespace` ("" for the cluster), until cancelled."""
     loop, stop = asyncio.get_running_loop(), threading.Event()
     ended = asyncio.Queue[BaseException | None]()
+    # It warns that it leaves signals to the main thread, which is the point.
+    logging.getLogger("kopf._core.reactor.running").setLevel(logging.ERROR)
     registry, settings = kopf.OperatorRegistry(), _settings()
     kopf.on.login(registry=registry)(kopf.login_with_service_account)
     for cache in caches:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 
 from gatepass.destinations import Destination
+from gatepass.errors import InvalidValueError
 from gatepass.permissions.bundle import RevokedLeases
 from gatepass.permissions.rows import Interval, PermissionRow, Subject
 from gatepass.resources.permission import Permission
@@ -26,6 +27,12 @@ class Settings:
     admin_namespace: str
     lease: timedelta = timedelta(minutes=30)
     """How long a row that we sign lasts. It is renewed at half of that."""
+
+
+def check_lease(lease: timedelta) -> timedelta:
+    if not timedelta(seconds=2) <= lease <= timedelta(hours=24):
+        raise InvalidValueError("a lease lasts from 2s to 24h")
+    return lease
 
 
 @dataclass(frozen=True)
