@@ -1,7 +1,7 @@
 """The pod's name server. It makes up every answer and forwards nothing, so DNS is no way out."""
 
 import asyncio
-import os
+import socket
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, closing, suppress
 from ipaddress import IPv4Address
@@ -39,20 +39,15 @@ class Resolver:
         self._assign = assign
         self._search_domain = search_domain
         self._types = (RdataType.A, RdataType.AAAA) if answers_ipv6 else (RdataType.A,)
-        self._tcp_clients = 0
+        self._tcp_clients: set[asyncio.Task[None]] = set()
 
     @asynccontextmanager
     async def serving(self, host: str) -> AsyncIterator[None]:
-        try:
-            udp, inbox = await asyncio.get_running_loop().create_datagram_endpoint(
-                _Inbox, local_addr=(host, PORT)
-            )
-        except OSError as error:
-            why = os.strerror(error.errno) if error.errno else error
-            raise GatepassError(f"cannot listen on {Destination(host, PORT)}: {why}") from None
+        loop = asyncio.get_running_loop()
+        udp, inbox = await loop.create_datagram_endpoint(_Inbox, sock=_bind_udp(host))
         with closing(udp):
             tcp, _ = await sockets.listen(
-                lambda: asyncio.StreamReaderProtocol(asyncio.StreamReader(), self._serve_tcp),
+                lambda: asyncio.StreamReaderProtocol(asyncio.StreamReader(), self._accept),
                 host,
                 PORT,
             )
@@ -69,11 +64,10 @@ class Resolver:
         if query.flags & dns.flags.QR:
             return None
         response = dns.message.make_response(query, recursion_available=True)
-        if query.opcode() != Opcode.QUERY:
-            response.set_rcode(Rcode.NOTIMP)
-        elif len(query.question) != 1:
+        is_lookup = query.opcode() == Opcode.QUERY
+        if not is_lookup or len(query.question) != 1:
             response.question = []
-            response.set_rcode(Rcode.FORMERR)
+            response.set_rcode(Rcode.FORMERR if is_lookup else Rcode.NOTIMP)
         elif (name := self._host_name(query.question[0].name)) is None:
             response.set_rcode(Rcode.NXDOMAIN)
         else:
@@ -104,22 +98,37 @@ class Resolver:
             if response := await self.answer(packet):
                 transport.sendto(response, client)
 
-    async def _serve_tcp(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        self._tcp_clients += 1
-        try:
-            with suppress(OSError, asyncio.IncompleteReadError):
-                while self._tcp_clients <= _MAX_TCP_CLIENTS:
-                    async with asyncio.timeout(_TCP_IDLE_SECONDS):
-                        await writer.drain()
-                        size = int.from_bytes(await reader.readexactly(2))
-                        packet = await reader.readexactly(size)
-                    response = await self.answer(packet[:_MAX_QUERY_BYTES])
-                    if response is None or writer.is_closing():
-                        return
-                    writer.write(len(response).to_bytes(2) + response)
-        finally:
-            self._tcp_clients -= 1
+    def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        if len(self._tcp_clients) >= _MAX_TCP_CLIENTS:
             writer.transport.abort()
+            return
+        task = asyncio.create_task(self._serve_tcp(reader, writer))
+        self._tcp_clients.add(task)
+        task.add_done_callback(self._tcp_clients.remove)
+        task.add_done_callback(lambda _: writer.transport.abort())
+
+    async def _serve_tcp(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        with suppress(OSError, asyncio.IncompleteReadError):
+            while True:
+                async with asyncio.timeout(_TCP_IDLE_SECONDS):
+                    await writer.drain()
+                    size = int.from_bytes(await reader.readexactly(2))
+                    packet = await reader.readexactly(size)
+                response = await self.answer(packet[:_MAX_QUERY_BYTES])
+                if response is None or writer.is_closing():
+                    return
+                writer.write(len(response).to_bytes(2) + response)
+
+
+def _bind_udp(host: str) -> socket.socket:
+    sock = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_DGRAM)
+    try:
+        sock.bind((host, PORT))
+    except OSError as error:
+        sock.close()
+        where = Destination(host, PORT)
+        raise GatepassError(f"cannot listen on {where}: {error.strerror}") from None
+    return sock
 
 
 class _Inbox(asyncio.DatagramProtocol):
