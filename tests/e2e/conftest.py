@@ -4,6 +4,9 @@ from contextlib import ExitStack
 
 import pytest
 
+from gatepass.pki.ca import CertificateAuthority
+from gatepass.pki.certificates import Role
+from gatepass.times import utc_now
 from tests.e2e.support import objects
 from tests.e2e.support.agents import Agent
 from tests.e2e.support.cluster import Cluster, UnusableClusterError
@@ -22,7 +25,8 @@ START_POSTGRES = f"""
 CREATE ROLE owner LOGIN CREATEROLE PASSWORD 'only-for-tests'
 CREATE DATABASE existing OWNER owner
 SQL
-    exec postgres -c listen_addresses='*' -c unix_socket_directories=/tmp
+    umask 077; echo "$TLS" | tee $PGDATA/server.crt >$PGDATA/server.key
+    exec postgres -c listen_addresses='*' -c unix_socket_directories=/tmp -c ssl=on
 """
 
 
@@ -124,10 +128,18 @@ def undelegated(unused_ports):
 
 
 @pytest.fixture(scope="session")
-def database(cluster, installation):
+def database_ca():
+    return CertificateAuthority.generate(utc_now())
+
+
+@pytest.fixture(scope="session")
+def database(cluster, installation, database_ca):
     """The owner's URL of a Postgres that is not the chart's."""
     nobody = 65534  # initdb needs a user with a passwd entry
     pod = objects.server("db", cluster.image, ["sh", "-ec", START_POSTGRES], 5432, user=nobody)
+    host = "db.upstreams.svc.cluster.local"
+    tls = database_ca.issue(Role.WORKLOAD, utc_now(), hosts=[host]).to_pem().decode()
+    pod["spec"]["containers"][0]["env"] = [{"name": "TLS", "value": tls}]
     cluster.apply(pod, objects.service("db", "db", 5432))
     cluster.wait(pod)
-    return "postgresql://owner:only-for-tests@db.upstreams.svc.cluster.local:5432/existing"
+    return f"postgresql://owner:only-for-tests@{host}:5432/existing"

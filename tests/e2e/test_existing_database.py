@@ -1,13 +1,20 @@
+from gatepass.pki.certificates import certificate_pem
 from tests.e2e.support import objects
 from tests.e2e.support.cluster import SYSTEM
 from tests.e2e.support.objects import ECHO_PORT, PRIVATE, UPSTREAMS, WEB
 
 
 def test_the_chart_installs_on_an_existing_database(
-    cluster, installation, database, make, enter, idle_pod
+    cluster, installation, database, database_ca, make, enter, idle_pod
 ):
     installation.remove()
-    cluster.apply(objects.namespace(SYSTEM), objects.secret("existing", SYSTEM, {"uri": database}))
+    url = f"{database}?sslmode=verify-full&sslrootcert=/etc/gatepass/database-ca/ca.crt"
+    trust = {"ca.crt": certificate_pem(database_ca.certificate).decode()}
+    cluster.apply(
+        objects.namespace(SYSTEM),
+        objects.secret("existing", SYSTEM, {"uri": url}),
+        objects.document("v1", "ConfigMap", "gatepass-database-ca", SYSTEM, data=trust),
+    )
     installation.install("database.existingSecret=existing", "database.existingSecretKey=uri")
     installation.surround()
     assert cluster.items("statefulsets,persistentvolumeclaims") == []

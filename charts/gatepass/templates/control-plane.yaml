@@ -79,6 +79,8 @@ spec:
                 secretKeyRef: {name: gatepass-database, key: {{ . }}}
             {{- end }}
           resources: {{ toJson $values.resources }}
+          volumeMounts:
+            - {name: database-ca, mountPath: /etc/gatepass/database-ca, readOnly: true}
       containers:
         - name: {{ $role }}
           {{- include "gatepass.container" $ | nindent 10 }}
@@ -124,6 +126,7 @@ spec:
           volumeMounts:
             - {name: settings, mountPath: /etc/gatepass/settings, readOnly: true}
             - {name: ca, mountPath: /etc/gatepass/ca, readOnly: true}
+            - {name: database-ca, mountPath: /etc/gatepass/database-ca, readOnly: true}
             - {name: tmp, mountPath: /tmp}
             {{- if eq $role "operator" }}
             - {name: token, mountPath: /var/run/gatepass, readOnly: true}
@@ -131,6 +134,8 @@ spec:
       volumes:
         - name: settings
           configMap: {name: gatepass-settings}
+        - name: database-ca
+          configMap: {name: gatepass-database-ca, optional: true}
         {{- /* Keys pass through here on their way to OpenSSL, so it is never on a disk. */}}
         - name: tmp
           emptyDir: {medium: Memory, sizeLimit: 16Mi}

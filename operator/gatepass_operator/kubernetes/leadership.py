@@ -34,7 +34,8 @@ class Leadership:
                 lease = await self._api.find(LEASE, self._namespace, names.OPERATOR)
                 if lease != seen:
                     seen, seen_at = lease, time.monotonic()
-                is_free = not (lease and lease["spec"].get("holderIdentity"))
+                # Our own name on it was left by this pod's last container, which has ended.
+                is_free = not lease or lease["spec"].get("holderIdentity", "") in ("", self._holder)
                 if is_free or time.monotonic() - seen_at > _LEASE_SECONDS:
                     await self._write(lease, self._holder)
                     return

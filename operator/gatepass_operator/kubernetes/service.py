@@ -1,6 +1,5 @@
 """Putting the operator together. Every replica serves admission, and one of them leads."""
 
-import secrets
 import socket
 from contextlib import AsyncExitStack
 from pathlib import Path
@@ -73,7 +72,7 @@ async def operate(
         await stack.enter_async_context(
             serve_health(Destination("::", names.HEALTH_PORT), lambda: None)
         )
-        leadership = Leadership(api, namespace, f"{socket.gethostname()}-{secrets.token_hex(4)}")
+        leadership = Leadership(api, namespace, socket.gethostname())
         await leadership.acquire()
         stack.push_async_callback(leadership.release)
         async with background(leadership.hold(), keep_ca_bundles(api, ca_pem)):
