@@ -59,7 +59,9 @@ class ServerTls(asyncio.BufferedProtocol, asyncio.Transport):
         assert self._socket is not None
         self._socket.set_write_buffer_limits(_HIGH_WATER)
         if name := transport.get_extra_info("peername"):
-            self._address = str(Destination(*name[:2]))
+            # A listener on `::` sees an IPv4 peer as ::ffff:a.b.c.d.
+            host = name[0].removeprefix("::ffff:") if "." in name[0] else name[0]
+            self._address = str(Destination(host, name[1]))
         if self._closing:
             self.abort()
 
