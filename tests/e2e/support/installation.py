@@ -129,7 +129,9 @@ class Installation:
         url = base64.b64decode(self._cluster.get("secret/gatepass-database-owner")["data"]["url"])
         psql = objects.psql(*(f"--set={name}={value}" for name, value in variables.items()))
         # The URL goes on standard input, to keep its password out of failure messages.
-        command = "sh", "-c", 'read -r url; exec "$@" "$url"', "-", *psql
+        # Not every network plugin lets a pod reach itself through its Service.
+        script = 'read -r url; PGHOSTADDR=127.0.0.1 exec "$@" "$url"'
+        command = "sh", "-c", script, "-", *psql
         arguments = "exec", "-i", "-n", SYSTEM, "gatepass-postgres-0", "--", *command
         return self._cluster.kubectl(*arguments, stdin=f"{url.decode()}\n{statement}").splitlines()
 
