@@ -7,7 +7,7 @@ ARG COMPILE="python3 -m compileall -q -j0 --invalidation-mode unchecked-hash"
 ARG INSTALL="pip install --quiet --disable-pip-version-check --no-cache-dir --no-compile"
 
 RUN apt-get update -qq \
-    && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends nftables \
+    && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends nftables tzdata \
     && rm -rf /var/lib/apt/lists/* \
     && echo 'gatepass:x:65532:' >>/etc/group \
     && echo 'gatepass:x:65532:65532::/nonexistent:/usr/sbin/nologin' >>/etc/passwd \

@@ -53,9 +53,9 @@ class Reason(StrEnum):
     NOT_DELEGATED = ("not_delegated", Check.DELEGATION, 403,
         "The signing key may not grant this destination for this long. Tell an administrator.")
     SIGNER_NOT_PINNED = ("signer_not_pinned", Check.BUNDLE, 403,
-        "No SigningKey in force has the key that signed the permission. Tell an administrator.")
+        "This gateway knows no such SigningKey. If it is new, try again in a few seconds.")
     DELEGATION_NOT_PINNED = ("delegation_not_pinned", Check.BUNDLE, 403,
-        "The SigningKey does not delegate this destination. Tell an administrator.")
+        "This gateway knows no such delegation. If it is new, try again in a few seconds.")
     PERMISSION_WITHDRAWN = ("permission_withdrawn", Check.BUNDLE, 403,
         "No Permission in force stands behind this row. Ask for a new one.")
     INSPECTION_REQUIRED = ("inspection_required", Check.BUNDLE, 403,

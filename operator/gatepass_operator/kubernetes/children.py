@@ -32,9 +32,7 @@ class Children:
         live = self.cache.items.get(key)
         if live is not None and self._settled.get(key) == _fingerprint(wanted, live):
             return live
-        # One that has lost our label is not in the cache, and the cache may be behind.
-        live = await self._api.find(self._kind, *key)
-        result = await (self._create(wanted) if live is None else self._replace(wanted, live))
+        result = await self._write(wanted)
         self.cache.take(result)
         self._settled[key] = _fingerprint(wanted, result)
         return result
@@ -46,6 +44,16 @@ class Children:
         except ApiError as error:
             if error.status != 404:
                 raise
+
+    async def _write(self, wanted: Object, attempts: int = 5) -> Object:
+        # One that has lost our label is not in the cache, and the cache may be behind.
+        live = await self._api.find(self._kind, *key_of(wanted))
+        try:
+            return await (self._create(wanted) if live is None else self._replace(wanted, live))
+        except ApiError as error:
+            if error.status != 409 or attempts == 1:
+                raise
+        return await self._write(wanted, attempts - 1)  # its own controller wrote in between
 
     async def _create(self, wanted: Object) -> Object:
         namespace, name = key_of(wanted)
