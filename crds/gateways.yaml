@@ -233,6 +233,11 @@ spec:
               revision:
                 description: The bundle that every pod should have loaded.
                 type: string
+              addresses:
+                description: The cluster IPs that agents are given.
+                type: array
+                items:
+                  type: string
               pods:
                 description: Its pods.
                 type: array

@@ -13,8 +13,8 @@ def service_account_identity(namespace: str, name: str) -> str:
 
 def check_free_name(name: str) -> str:
     """Return `name` if a pinned key may claim it."""
-    if not name or len(name) > MAX_IDENTITY_LENGTH:
-        raise InvalidValueError(f"an identity has 1 to {MAX_IDENTITY_LENGTH} characters")
+    if not name or len(name.encode(errors="replace")) > MAX_IDENTITY_LENGTH:
+        raise InvalidValueError(f"an identity has 1 to {MAX_IDENTITY_LENGTH} bytes")
     if not name.isprintable() or name != name.strip():
         raise InvalidValueError(
             f"identity {name!r} has a control character, or a space at its start or end"

@@ -32,6 +32,7 @@ from gatepass_operator.registry.writer import write_plan
 _FULL_COMPARISON_SECONDS = 30.0
 _RETRY_SECONDS = 0.5
 _PATIENCE_SECONDS = 2.0
+_STUCK_SECONDS = 600.0
 _READ_DEADLINE_SECONDS = 3.0
 _AUDIT_DEADLINE_SECONDS = 20.0
 _MAX_NOTICED_ROWS = 50_000
@@ -142,7 +143,9 @@ class Reconciler:
             )
             self._wake.clear()
             try:
-                await self.reconcile()
+                # Should a pass hang despite its steps' deadlines, the process ends.
+                async with asyncio.timeout(_STUCK_SECONDS):
+                    await self.reconcile()
             except GatepassError as error:
                 _PASSES.labels("failed").inc()
                 if str(error) != last_error:

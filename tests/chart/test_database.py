@@ -4,6 +4,7 @@ import asyncio
 import secrets
 import signal
 import socket
+from contextlib import suppress
 from urllib.parse import quote
 
 import psutil
@@ -160,7 +161,8 @@ async def test_the_bundled_server_takes_only_tls_and_survives_what_kubernetes_do
 
     (postmaster,) = psutil.Process(server.popen.pid).children()
     for process in (*postmaster.children(), postmaster):
-        process.send_signal(signal.SIGKILL)
+        with suppress(psutil.NoSuchProcess):  # Postgres ends the others when one dies
+            process.send_signal(signal.SIGKILL)
     assert await server.ended() == 1
 
     def open_to_the_group():  # as the kubelet does for `fsGroup`

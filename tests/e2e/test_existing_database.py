@@ -22,6 +22,7 @@ def test_the_chart_installs_on_an_existing_database(
     agent = enter(make(idle_pod("elsewhere")))
     assert agent("echoes", f"{WEB}:{ECHO_PORT}")
     assert agent.is_refused(f"{PRIVATE}:{ECHO_PORT}")
-    events = objects.psql(database, "-c", "SELECT DISTINCT event FROM gatepass_audit_records")
+    own = database.replace("db.upstreams.svc.cluster.local", "127.0.0.1")
+    events = objects.psql(own, "-c", "SELECT DISTINCT event FROM gatepass_audit_records")
     recorded = cluster.execute(cluster.get("pod/db", namespace=UPSTREAMS), *events).stdout
     assert "tunnel.allowed" in recorded.split()

@@ -23,8 +23,10 @@ def test_a_rolling_restart_of_gateways_fails_no_request(cluster, installation, a
 
 
 def test_pods_are_created_while_the_leading_operator_is_lost(
-    cluster, installation, make, enter, idle_pod
+    cluster, installation, make, enter, idle_pod, agent
 ):
+    agent.holds(f"{WEB}:{ECHO_PORT}")
+    revision = installation.loaded()
     cluster.kubectl("delete", "pod", installation.leader(), "-n", SYSTEM, "--now", "--wait=false")
     refusals = [cluster.refusal(idle_pod("new")) for _ in range(10)]
     survivor = enter(make(idle_pod("survivor")))
@@ -32,6 +34,8 @@ def test_pods_are_created_while_the_leading_operator_is_lost(
     assert survivor("echoes", f"{WEB}:{ECHO_PORT}")
     assert survivor.is_refused(f"{PRIVATE}:{ECHO_PORT}")
     installation.rolled_out("operator")
+    installation.loaded(other_than=revision)
+    assert agent("still_echoes"), "the new leader replaced every lease under an open tunnel"
 
 
 def test_a_deletion_counts_though_no_operator_saw_it(
@@ -53,3 +57,25 @@ def test_a_deletion_counts_though_no_operator_saw_it(
         installation.sql(PUT_BACK, row=row)
         assert agent("connect", spare)["reason"] == "permission_withdrawn"
         assert agent("echoes", f"{WEB}:{ECHO_PORT}")
+
+
+def test_without_postgres_nothing_opens_but_a_deletion_still_cuts(
+    cluster, installation, make, agent, spare
+):
+    granted, revision = make(permission("doomed", spare)), installation.loaded()
+    agent.holds(spare)
+    scale = "scale", "-n", SYSTEM, "statefulset/gatepass-postgres", "--replicas"
+    cluster.kubectl(*scale, 0)
+    try:
+        until(lambda: not installation.pods("postgres"), "Postgres to go")
+        assert agent("still_echoes")
+        assert not agent("echoes", f"{WEB}:{ECHO_PORT}")
+        cluster.delete(granted)
+        assert agent("is_cut")
+        installation.loaded(other_than=revision)
+    finally:
+        cluster.kubectl(*scale, 1)
+        for role in ("authority", "gateway"):
+            installation.rolled_out(role)
+    agent.comes_to_reach(f"{WEB}:{ECHO_PORT}")
+    cluster.gatepass("audit", "verify")

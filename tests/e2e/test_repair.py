@@ -36,6 +36,7 @@ def catch_up(cluster, installation, make, spare):
 
 
 def test_at_rest_nothing_is_written(cluster, installation, agent, catch_up):
+    installation.rolled_out("gateway")
     catch_up("marker")
     before, rows, renewals = versions(cluster), installation.rows(permission("marker")), set()
     assert rows

@@ -24,8 +24,8 @@ class World:
         self.resources = {}
         self.restart()
 
-    def restart(self):
-        self.plan = Plan.start(Settings("default", timedelta(minutes=30)), self.now, {})
+    def restart(self, **settings):
+        self.plan = Plan.start(Settings("default", **settings), self.now, {})
 
     def apply(self, *documents, **seen):
         parsed = {each.ref: each for each in map(parse_object, documents)}

@@ -177,7 +177,7 @@ class TestOffline:
         key = signing_key(API, secretRef={"name": "s"})
         world.apply(key, secret("s", key=self.signer.key_pem.decode()), permission(AGENT, API))
         (lease,) = world.registry()
-        long = replace(lease.row, not_after=world.now + timedelta(days=1)).signed_by(
+        long = replace(lease.row, not_after=world.now + timedelta(days=2)).signed_by(
             self.signer.key
         )
         assert world.outcome(AGENT, API, [replace(lease, row=long)]) == "permission_withdrawn"
@@ -260,3 +260,33 @@ def test_an_unwritten_plan_allows_only_what_both_do(new_world, first, second, is
     assert by_both <= (by_old and by_new)
     if first == second and is_kept:
         assert by_both == by_old
+
+
+def test_a_flood_of_withdrawals_voids_earlier_leases_instead_of_filling_the_bundle(world):
+    world.restart(max_revoked=5)
+    world.apply(
+        KEY, permission(AGENT, DB), *(permission(AGENT, API, name=f"p{n}") for n in range(6))
+    )
+    kept = world.registry()
+    world.wait(1)
+    assert not world.apply(KEY, permission(AGENT, DB)).default_bundle.revoked
+    assert world.outcome(AGENT, API, kept) == "permission_withdrawn"
+    assert world.outcome(AGENT, DB) == "allow"
+
+
+def test_a_revocation_leaves_the_bundle_without_a_further_change(world):
+    world.apply(KEY, permission(AGENT, API))
+    world.apply(KEY)
+    for _ in range(3):
+        if world.plan.default_bundle.revoked:
+            world.now = world.plan.next_change
+            world.wait()
+    assert not world.plan.default_bundle.revoked
+    assert world.now.year == 2030
+
+
+def test_a_longer_lease_needs_no_new_bundle(world):
+    old = world.apply(KEY, permission(AGENT, API)).default_bundle
+    world.restart(lease=timedelta(hours=2))
+    world.wait()
+    assert world.outcome(AGENT, API, bundle=old) == "allow"

@@ -113,3 +113,26 @@ def test_one_public_key_has_one_name(world):
     assert [world.reason(name, "SigningKey") for name in "ab"] == ["InForce", "Conflict"]
     world.wait(foreign_keys={keys.spki_from_pem(pem): "someone-elses"})
     assert not world.plan.default_bundle.signers
+
+
+def test_a_tenant_cannot_make_us_sign_without_limit(world):
+    world.restart(rows_per_namespace=3)
+    key = signing_key("*.example.com:443", namespaces=["*"], subjects=["*"])
+    hosts = "a.example.com", "b.example.com"
+    first, second = (permission(AGENT, *hosts, name=name, namespace="team") for name in "za")
+    others = [
+        permission(AGENT, *hosts, name=name, namespace=space)
+        for name, space in (("a", "other"), ("a", "default"), ("b", "default"))
+    ]
+    world.apply(key, first, *others)
+    world.apply(
+        signing_key("*.example.com:443", API, namespaces=["*"], subjects=["*"]),
+        first,
+        second,
+        *others,
+    )
+    assert [world.reason(name, namespace="team") for name in "za"] == ["InForce", "TooManyRows"]
+    assert len(world.rows) == 8
+    world.apply(key, second, *others)
+    world.wait(1)
+    assert world.reason("a", namespace="team") == "InForce"

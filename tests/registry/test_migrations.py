@@ -1,13 +1,20 @@
 import asyncio
 import json
+import random
 
 import asyncpg
 import pytest
+from cryptography.hazmat.primitives.asymmetric import rsa
 
+from gatepass import keys
 from gatepass.errors import GatepassError
+from gatepass.identities import MAX_IDENTITY_LENGTH
+from gatepass.permissions.rows import Subject
 from gatepass.registry.database import Database, DatabaseRole
 from gatepass.registry.schema import SchemaError, check_schema, migrate, migrations
-from tests.support.policy import Agent
+from gatepass.resources.fields import MAX_KEY_BYTES
+from gatepass.resources.manifests import parse_object
+from tests.support.policy import Agent, permission
 from tests.support.programs import GATEPASS
 from tests.support.roles import run
 
@@ -94,3 +101,23 @@ async def test_each_role_has_only_its_own_rights(database_url, role, rights):
 async def test_a_port_out_of_range_is_not_wrapped_round():
     with pytest.raises(GatepassError, match="malformed"):
         await Database(f"postgresql://u@127.0.0.1:{65536 + 1}/x").connect()
+
+
+async def test_the_largest_row_that_a_permission_can_have_is_storable(sl5):
+    await migrate(Database(sl5.url))
+    noise = random.Random(1)
+    identity, host = (noise.randbytes(size).hex() for size in (MAX_IDENTITY_LENGTH // 2, 130))
+    await sl5.registry.permit(
+        Subject(identity, noise.randbytes(MAX_KEY_BYTES)), host, name=noise.randbytes(190).hex()
+    )
+    assert await sl5.registry.sql.fetchval("SELECT count(*) FROM permission_registry") == 1
+
+
+def test_no_permission_can_have_a_larger_one():
+    huge = rsa.RSAPublicNumbers(65537, random.Random(1).getrandbits(24_000) | 1).public_key()
+    document = permission(Agent(), "a.example.com")
+    subject = document["spec"]["subject"]
+    for change in ({"publicKey": keys.spki_to_pem(keys.spki_of(huge))}, {"identity": "é" * 300}):
+        document["spec"]["subject"] = subject | change
+        with pytest.raises(GatepassError, match="bytes"):
+            parse_object(document)

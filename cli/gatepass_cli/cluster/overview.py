@@ -64,8 +64,10 @@ def report_of(ref: Ref, stored: Custom) -> Report:
         status = Status(StatusReason.PENDING, "the operator has not seen this version of it")
         return Report.of(ref, stored.resource, status)
     known = {reason.value: reason for reason in StatusReason}
-    reason = known.get(condition["reason"], StatusReason.PENDING)  # a later operator may know more
-    return Report.of(ref, stored.resource, Status(reason, condition["message"]))
+    reason = known.get(
+        condition.get("reason", ""), StatusReason.PENDING
+    )  # a later operator may know more
+    return Report.of(ref, stored.resource, Status(reason, condition.get("message", "")))
 
 
 async def _role_problems(api: Api, namespace: str) -> AsyncIterator[str]:

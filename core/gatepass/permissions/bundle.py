@@ -27,6 +27,7 @@ from gatepass.pki.certificates import DEFAULT_IDENTITY_OID, check_oid
 from gatepass.times import BEGINNING, FOREVER
 
 MAX_BUNDLE_BYTES = 256 << 20
+MAX_LEASE = timedelta(hours=24)
 
 _Pattern = Annotated[
     Destination, PlainValidator(lambda value: parse_pattern(str(value))), PlainSerializer(str)
@@ -86,7 +87,6 @@ class Bundle(_Part):
     signers: Mapping[str, PinnedSigner]
     offline: tuple[str, ...]
     """The digests of the offline-signed texts that are in force."""
-    max_lease: timedelta
     leases_since: AwareDatetime
     """The control plane signs every lease anew when it starts, and those from before are void.
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from gatepass.destinations import Destination, parse_pattern
 from gatepass.errors import InvalidValueError
 from gatepass.permissions.addresses import Address, admits
-from gatepass.permissions.bundle import Bundle, PinnedDelegation
+from gatepass.permissions.bundle import MAX_LEASE, Bundle, PinnedDelegation
 from gatepass.permissions.reasons import Reason
 from gatepass.permissions.rows import DelegationRow, KeyRow, PermissionRow, Subject, is_lease_id
 
@@ -167,7 +167,7 @@ def _is_current_lease(row: PermissionRow, bundle: Bundle) -> bool:
         signer is not None
         and signer.signs_leases
         and is_lease_id(row.permission_id)
-        and row.not_after - row.not_before <= bundle.max_lease
+        and row.not_after - row.not_before <= MAX_LEASE
         and row.not_before >= bundle.leases_since
         and (revoked is None or row.not_before > revoked.issued_through)
     )

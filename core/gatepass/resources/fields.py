@@ -21,6 +21,9 @@ from gatepass.destinations import Destination, parse_pattern
 from gatepass.errors import InvalidValueError
 from gatepass.times import BEGINNING, FOREVER, format_time
 
+# With the longest identity and destination, it must fit in one entry of a Postgres index.
+MAX_KEY_BYTES = 1200
+
 _UNITS = {
     "d": timedelta(days=1),
     "h": timedelta(hours=1),
@@ -126,6 +129,10 @@ def _parse_public_key(text: str) -> bytes:
     spki = keys.spki_from_pem(text)
     if text.count("-----BEGIN") > 1:
         raise InvalidValueError("holds several PEM blocks; give one public key")
+    if len(spki) > MAX_KEY_BYTES:
+        raise InvalidValueError(
+            f"the key is over {MAX_KEY_BYTES:,} bytes; RSA fits up to 8,192 bits"
+        )
     return spki
 
 

@@ -19,8 +19,9 @@ def status_document(current: Object, generation: int, status: Status, now: datet
     states = {"Ready": str(status.is_ready)}
     if not status.is_ready:
         states["Reconciling" if status.reason in _PASSING else "Stalled"] = "True"
+    # Whoever may write a status can leave out any field.
     since = {
-        (each["type"], each["status"]): each["lastTransitionTime"]
+        (each.get("type"), each.get("status")): each.get("lastTransitionTime")
         for each in current.get("conditions", ())
     }
     conditions = [

@@ -164,6 +164,9 @@ def _status(model: type[Resource]) -> Object:
             "revision": _field("string", "The bundle that it has loaded."),
         }
         fields["revision"] = _field("string", "The bundle that every pod should have loaded.")
+        fields["addresses"] = _field(
+            "array", "The cluster IPs that agents are given.", items={"type": "string"}
+        )
         fields["pods"] = _field("array", "Its pods.", items={"type": "object", "properties": pod})
     # Flux and Helm take a resource with no status for a healthy one.
     unseen = {"observedGeneration": -1}

@@ -1,6 +1,7 @@
 """Keeping each Gateway's children as they should be, and its bundle on its replicas."""
 
 import asyncio
+import time
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -24,7 +25,7 @@ from gatepass_operator.kubernetes.settings import ClusterSettings
 from gatepass_operator.kubernetes.workloads import CREDENTIAL, Workload
 from gatepass_operator.reconciler import Outcome
 
-_WHILE_BEHIND_SECONDS = 0.15
+_WHILE_BEHIND_SECONDS = 0.1
 _AFTER_ERROR_SECONDS = 2.0
 _AT_REST_SECONDS = 10.0
 _REMEMBERED_REVISIONS = 256
@@ -65,7 +66,7 @@ class GatewayController:
         self._settings = settings
         self._authority = authority
         self._outcome: Outcome | None = None
-        self._edition = 0
+        self._edition, self._edition_at = 0, 0.0
         self._wake = asyncio.Event()
         self.rollouts: dict[str, Rollout] = {}
         self.on_progress: Callable[[], None] = lambda: None
@@ -73,7 +74,7 @@ class GatewayController:
     def use(self, outcome: Outcome) -> int:
         """Returns the edition that replicas need for the outcome to be in force."""
         if self._outcome is None or _essence(outcome) != _essence(self._outcome):
-            self._edition += 1
+            self._edition, self._edition_at = self._edition + 1, time.monotonic()
             self._wake.set()
         self._outcome = outcome
         return self._edition
@@ -110,7 +111,10 @@ class GatewayController:
         self.rollouts = rollouts
         self.on_progress()
         if any(each.is_behind for each in rollouts.values()):
-            return _WHILE_BEHIND_SECONDS
+            # Quick while a bundle is on its way, and slower if it turns out not to be.
+            return min(
+                _WHILE_BEHIND_SECONDS + (time.monotonic() - self._edition_at) / 10, _AT_REST_SECONDS
+            )
         is_unsettled = any(
             each.errors or each.loaded_edition != edition for each in rollouts.values()
         )
@@ -140,6 +144,7 @@ class GatewayController:
         replicas = await rollout.pods.refresh(pods, bundle.revision)
         stored = self._cluster.custom[Gateway.kind].items.get((namespace, name))
         if stored is not None and stored.resource is not None:
+            rollout.cluster_ips = rollout.cluster_ips or stored.status.get("addresses", ())
             errors += await _errors_of(self._ensure_secret(workload))
             errors += await _errors_of(self._ensure_service(workload, rollout))
             errors += await _errors_of(self._cluster.deployments.ensure(workload.deployment))

@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from gatepass.errors import GatepassError
+from gatepass.logs import get_logger
 from gatepass.permissions.bundle import Bundle
 from gatepass.permissions.packing import unpack
 from gatepass.resources.base import Resource
@@ -15,6 +16,8 @@ from gatepass_operator.kubernetes import names
 from gatepass_operator.kubernetes.api import Object
 
 _NEEDED_METADATA = ("name", "namespace", "uid", "generation", "creationTimestamp")
+
+log = get_logger()
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,6 +44,9 @@ def reduce_custom(body: Object, previous: Custom | None) -> Custom:
         return Custom(uid, generation, parse_object({**body, "metadata": needed}), "", status)
     except InvalidResourcesError as error:
         return Custom(uid, generation, None, "; ".join(str(error).splitlines()), status)
+    except Exception:  # one odd object must not end the operator, nor keep its last version alive
+        log.exception("cannot read a resource", uid=uid)
+        return Custom(uid, generation, None, "the operator cannot read it; see its log", status)
 
 
 @dataclass(frozen=True, slots=True)

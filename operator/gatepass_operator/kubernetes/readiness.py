@@ -1,10 +1,12 @@
 """Whether a resource is Ready: planned, written to the registry, and loaded by every gateway."""
 
 import math
+import time
 from collections.abc import Callable, Iterable
 
 from gatepass.resources.base import Ref
 from gatepass.resources.gateway import Gateway
+from gatepass_operator.kubernetes import names
 from gatepass_operator.kubernetes.api import Object
 from gatepass_operator.kubernetes.conditions import ready_condition
 from gatepass_operator.kubernetes.gateways import GatewayController, Rollout
@@ -14,6 +16,7 @@ from gatepass_operator.plan.status import Status, StatusReason
 from gatepass_operator.reconciler import Outcome
 
 _IN_FORCE = Status(StatusReason.IN_FORCE, "in force on every gateway replica")
+_WRITE_PATIENCE_SECONDS = 60.0
 
 
 class Readiness:
@@ -23,7 +26,10 @@ class Readiness:
         self._needs: dict[Ref, float] = {}
         """For each change that has not yet arrived everywhere, the edition that carries it."""
         self._unwritten: set[Ref] = set()
+        self._unwritten_since = math.inf
         self._loaded: int | None = None
+        self._outage: str | None = None
+        """Why nothing is in force, not even what once was."""
         self.on_change: Callable[[Iterable[Ref]], None] = lambda _: None
 
     def use(self, outcome: Outcome, edition: int) -> None:
@@ -32,6 +38,9 @@ class Readiness:
         if outcome.is_written:
             changed, self._unwritten = self._unwritten, set()
         self._needs.update(dict.fromkeys(changed, edition if outcome.is_written else math.inf))
+        self._unwritten_since = (
+            min(self._unwritten_since, time.monotonic()) if not outcome.is_written else math.inf
+        )
         self._settle(changed)
         self.on_change(changed)
 
@@ -42,17 +51,21 @@ class Readiness:
             self._loaded, waiting = loaded, list(self._needs)
             self._settle(waiting)
             self.on_change(waiting)
+        outage = None
+        if loaded is None:
+            outage = "no gateway replica is running"
+        elif time.monotonic() - self._unwritten_since > _WRITE_PATIENCE_SECONDS:
+            outage = "the operator cannot write to the registry"
         if self._plan is not None:
-            self.on_change(self._plan.gateways)
+            self.on_change(self._plan.gateways if outage == self._outage else self._plan.statuses)
+        self._outage = outage
 
     def judge(self, ref: Ref, stored: Custom) -> tuple[Status, Object] | None:
         if stored.problem:
             return Status(StatusReason.INVALID, stored.problem), {}
-        if (
-            self._plan is None
-            or stored.resource is None
-            or self._plan.resources.get(ref) != stored.resource
-        ):
+        if stored.resource is None:
+            return Status(StatusReason.REVOKED, "it is being deleted, and grants nothing"), {}
+        if self._plan is None or self._plan.resources.get(ref) != stored.resource:
             return None
         if not (status := self._plan.statuses[ref]).is_ready:
             return status, {}
@@ -68,6 +81,8 @@ class Readiness:
             if rollout is None or rollout.workload.gateway != stored.resource:
                 return None
             return _gateway_status(rollout, has_arrived), _gateway_fields(rollout)
+        if self._outage:
+            return Status(StatusReason.PENDING, self._outage), {}
         return (_IN_FORCE if has_arrived else self._pending(ref)), {}
 
     def _settle(self, refs: Iterable[Ref]) -> None:
@@ -79,9 +94,15 @@ class Readiness:
     def _pending(self, ref: Ref) -> Status:
         if ref in self._unwritten:
             return Status(StatusReason.PENDING, "waiting for the registry to accept writes")
-        if self._loaded is None:
-            return Status(StatusReason.PENDING, "no gateway replica is running")
-        return Status(StatusReason.PENDING, "waiting for every gateway replica to load the bundle")
+        return _waiting_for(self._gateways.rollouts.values())
+
+
+def _waiting_for(rollouts: Iterable[Rollout]) -> Status:
+    replicas = (each for rollout in rollouts for each in rollout.replicas)
+    if silent := next((each for each in replicas if each.may_serve and not each.revision), None):
+        why = f"the operator gets no answer from port {names.HEALTH_PORT} of {silent.name}"
+        return Status(StatusReason.PENDING, why)
+    return Status(StatusReason.PENDING, "waiting for every gateway replica to load the bundle")
 
 
 def _gateway_status(rollout: Rollout, has_arrived: bool) -> Status:
@@ -100,7 +121,7 @@ def _gateway_status(rollout: Rollout, has_arrived: bool) -> Status:
             StatusReason.PENDING, f"rolling out; {ready} of {wanted} replicas are ready{why}"
         )
     if wanted and not has_arrived:
-        return Status(StatusReason.PENDING, "waiting for every replica to load the bundle")
+        return _waiting_for([rollout])
     return _IN_FORCE
 
 
@@ -110,4 +131,4 @@ def _gateway_fields(rollout: Rollout) -> Object:
         for each in rollout.replicas
         if not each.pod.is_leaving
     ]
-    return {"revision": rollout.revision, "pods": pods}
+    return {"revision": rollout.revision, "pods": pods, "addresses": list(rollout.cluster_ips)}

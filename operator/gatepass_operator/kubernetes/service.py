@@ -1,5 +1,6 @@
 """Putting the operator together. Every replica serves admission, and one of them leads."""
 
+import asyncio
 import socket
 from contextlib import AsyncExitStack
 from pathlib import Path
@@ -9,12 +10,13 @@ from prometheus_client import Gauge
 from gatepass.audit.log import AuditLog
 from gatepass.audit.stores import PostgresStore
 from gatepass.destinations import Destination
+from gatepass.errors import GatepassError
 from gatepass.files import read_file
 from gatepass.health import serve_health
 from gatepass.logs import get_logger
 from gatepass.pki.certificates import Role
 from gatepass.registry.database import Database, DatabaseRole
-from gatepass.registry.schema import check_schema
+from gatepass.registry.schema import SchemaError, check_schema
 from gatepass.resources.base import Ref
 from gatepass.service import background
 from gatepass.times import utc_now
@@ -54,8 +56,6 @@ async def operate(
 ) -> None:
     namespace, ca_pem = settings.namespace, read_file(ca_file)
     database = Database(database_url, DatabaseRole.CONTROL)
-    async with database.connection() as connection:
-        await check_schema(connection)
     address = Destination(names.service_host(names.AUTHORITY, namespace), names.TLS_PORT)
     authority = AuthorityClient(address, ca_pem, token_file)
     hosts = [names.service_host(names.OPERATOR, namespace)]
@@ -78,10 +78,26 @@ async def operate(
         async with background(leadership.hold(), keep_ca_bundles(api, ca_pem)):
             log.info("leading")
             _IS_LEADER.set(1)
-            async with AuditLog(
-                PostgresStore(database, await authority.issue(Role.OPERATOR))
-            ) as audit:
+            async with AsyncExitStack() as leading:
+                audit = await _open_audit_log(database, authority, leading)
                 await _lead(api, settings, authority, database, audit)
+
+
+async def _open_audit_log(
+    database: Database, authority: AuthorityClient, stack: AsyncExitStack
+) -> AuditLog:
+    """It waits out an outage of Postgres, so that admission goes on. A wrong schema ends it."""
+    while True:
+        try:
+            async with database.connection() as connection:
+                await check_schema(connection)
+            store = PostgresStore(database, await authority.issue(Role.OPERATOR))
+            return await stack.enter_async_context(AuditLog(store))
+        except SchemaError:
+            raise
+        except GatepassError as error:
+            log.warning("cannot begin to lead; retrying", error=str(error))
+            await asyncio.sleep(1)
 
 
 async def _lead(

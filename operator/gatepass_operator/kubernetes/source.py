@@ -1,12 +1,16 @@
 """Resources from the cluster, and plans back into it."""
 
+import gzip
+import zlib
 from collections.abc import Mapping
+from functools import lru_cache
 
 from gatepass import keys
+from gatepass.errors import GatepassError
 from gatepass.logs import get_logger
 from gatepass.permissions.bundle import Bundle
 from gatepass.resources.base import Metadata, Ref, Resource
-from gatepass.resources.fields import write_base64
+from gatepass.resources.fields import parse_base64, write_base64
 from gatepass.resources.gateway import Gateway
 from gatepass.resources.signing_key import SigningKey
 from gatepass_operator.authority.enrolments import Enrolment, pod_of
@@ -21,7 +25,7 @@ from gatepass_operator.plan.revocations import Revocations, dump_revocations, lo
 from gatepass_operator.plan.signers import GENERATED_KEYS, Secrets, wants_generated_key
 from gatepass_operator.reconciler import Outcome
 
-_REVOCATIONS_FILE = "revocations.json"
+_REVOCATIONS_FILE = "revocations.json.gz"
 
 log = get_logger()
 
@@ -47,7 +51,12 @@ class ClusterSource:
 
     def revocations(self) -> Revocations:
         stored = self._cluster.config_maps.cache.items.get((self._namespace, names.REVOCATIONS), {})
-        return load_revocations(stored.get("data", {}).get(_REVOCATIONS_FILE, "[]"))
+        if (text := stored.get("binaryData", {}).get(_REVOCATIONS_FILE)) is None:
+            return {}
+        try:
+            return load_revocations(gzip.decompress(parse_base64(text)))
+        except (OSError, EOFError, zlib.error):
+            raise GatepassError(f"the ConfigMap {names.REVOCATIONS} is damaged") from None
 
     async def gather(self) -> tuple[Mapping[Ref, Resource], Secrets]:
         resources = dict(self._resources)
@@ -74,10 +83,11 @@ class ClusterSource:
 
     async def publish(self, outcome: Outcome) -> None:
         self._readiness.use(outcome, self._gateways.use(outcome))
-        data = {_REVOCATIONS_FILE: dump_revocations(outcome.plan.revocations)}
-        await self._cluster.config_maps.ensure(
-            managed(CONFIG_MAP, self._namespace, names.REVOCATIONS, data=data)
+        packed = _packed(dump_revocations(outcome.plan.revocations))
+        wanted = managed(
+            CONFIG_MAP, self._namespace, names.REVOCATIONS, binaryData={_REVOCATIONS_FILE: packed}
         )
+        await self._cluster.config_maps.ensure(wanted)
 
     async def _generated_keys(self, wanting: list[SigningKey]) -> dict[str, bytes]:
         """Stored by UID, so that a SigningKey which is created anew gets a new key."""
@@ -101,6 +111,11 @@ class ClusterSource:
             for key in wanting
             if key.metadata.uid in wanted
         }
+
+
+@lru_cache(maxsize=1)
+def _packed(text: str) -> str:
+    return write_base64(gzip.compress(text.encode(), mtime=0))
 
 
 def _stand_in(ref: Ref, stored: Custom, before: Resource | None) -> Resource | None:

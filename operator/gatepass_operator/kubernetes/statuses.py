@@ -63,6 +63,8 @@ class StatusWriter:
                 if error.status != 404:
                     log.warning("cannot write a status", resource=str(ref), error=str(error))
                     self._defer(ref, _RETRY_SECONDS)
+            except Exception:  # one odd object must not end the operator
+                log.exception("cannot work out a status", resource=str(ref))
             finally:
                 self._busy.discard(ref)
             await asyncio.sleep(0)

@@ -15,6 +15,7 @@ from typing import Any
 import kopf
 
 from gatepass.errors import GatepassError
+from gatepass.resources.base import GROUP
 from gatepass_operator.kubernetes.cache import Cache
 
 _WATCH_SECONDS = 300
@@ -59,6 +60,8 @@ async def watch(caches: Sequence[Cache[Any]], namespace: str) -> None:
 def _settings() -> kopf.OperatorSettings:
     settings = kopf.OperatorSettings()
     settings.posting.enabled = False
+    # kopf takes its finalizer off whatever it watches, and the default one is others' too.
+    settings.persistence.finalizer = f"{GROUP}/unused"
     settings.scanning.disabled = True
     settings.watching.chunk_size = 500
     settings.watching.server_timeout = _WATCH_SECONDS

@@ -1,7 +1,7 @@
 """Gateways, and the bundle that each is given."""
 
 from collections.abc import Collection, Mapping
-from datetime import datetime, timedelta
+from datetime import datetime
 
 from gatepass.permissions.bundle import Bundle, GatewaySettings, RevokedLeases
 from gatepass.resources.gateway import Gateway
@@ -21,7 +21,6 @@ def bundle_for(
     signers: Mapping[str, Signer],
     offline: Collection[str],
     revoked: Mapping[str, RevokedLeases],
-    max_lease: timedelta,
     leases_since: datetime,
 ) -> Bundle:
     pinned = {name: signers[name].pinned() for name in sorted(signers)}
@@ -32,7 +31,6 @@ def bundle_for(
         ),
         signers={name: signer for name, signer in pinned.items() if signer is not None},
         offline=tuple(sorted(offline)),
-        max_lease=max_lease,
         leases_since=leases_since,
         revoked=dict(sorted(revoked.items())),
     )

@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 
 from gatepass.destinations import Destination
 from gatepass.errors import InvalidValueError
-from gatepass.permissions.bundle import RevokedLeases
+from gatepass.permissions.bundle import MAX_LEASE, RevokedLeases
 from gatepass.permissions.rows import Interval, PermissionRow, Subject
 from gatepass.resources.permission import Permission
 from gatepass.times import FOREVER
@@ -20,6 +20,7 @@ from gatepass_operator.plan.tenancy import (
 )
 
 _TICK = timedelta(microseconds=1)
+_RETRY = timedelta(seconds=30)
 
 
 @dataclass(frozen=True)
@@ -27,10 +28,14 @@ class Settings:
     admin_namespace: str
     lease: timedelta = timedelta(minutes=30)
     """How long a row that we sign lasts. It is renewed at half of that."""
+    rows_per_namespace: int = 25_000
+    """What one tenant can make us sign. The administrator has no limit."""
+    max_revoked: int = 50_000
+    """Beyond this many entries in the bundle, it is cheaper to sign every lease anew."""
 
 
 def check_lease(lease: timedelta) -> timedelta:
-    if not timedelta(seconds=2) <= lease <= timedelta(hours=24):
+    if not timedelta(seconds=2) <= lease <= MAX_LEASE:
         raise InvalidValueError("a lease lasts from 2s to 24h")
     return lease
 
@@ -96,6 +101,17 @@ class Lessor:
             next_change=self._next_change(permission, signer, rows),
         )
 
+    def over_budget(self, terms: Terms, used: int) -> PermissionPlan | None:
+        """`used` counts the other rows of its namespace. It is tried again now and then."""
+        permission, limit = terms.permission, self.settings.rows_per_namespace
+        wanted = len(permission.spec.destinations) * len(terms.subjects)
+        if used + wanted <= limit or permission.metadata.namespace == self.settings.admin_namespace:
+            return None
+        message = f"its namespace may have {limit:,} rows, one for each destination and pod or key"
+        return PermissionPlan(
+            terms, Status(StatusReason.TOO_MANY_ROWS, message), next_change=self.now + _RETRY
+        )
+
     def _window(
         self, permission: Permission, signer: Signer, destination: Destination
     ) -> tuple[Interval, Fault | None]:
@@ -122,7 +138,8 @@ class Lessor:
         assert signer.private_key is not None
         for subject, subject_ends in terms.subjects.items():
             allowed = Interval(
-                not_before=window.not_before, not_after=min(window.not_after, subject_ends)
+                not_before=max(window.not_before, self.leases_since),
+                not_after=min(window.not_after, subject_ends),
             )
             fresh = terms.permission.row(destination, subject, self.now, self.now, lease=True)
             old = held.get(fresh.permission_id)
@@ -133,7 +150,7 @@ class Lessor:
                 and not self._is_due(old, allowed)
             ):
                 yield old  # also once it has expired, so that its holder is told why
-            elif allowed.is_active(self.now):
+            elif window.is_active(self.now) and self.now < subject_ends:
                 start = self._start(fresh.permission_id, old)
                 end = min(start + self.settings.lease, allowed.not_after)
                 if start < end:

@@ -28,7 +28,6 @@ def narrowed(written: Bundle, planned: Bundle) -> Bundle:
         signers=signers,
         offline=tuple(sorted(written.offline_digests & planned.offline_digests)),
         # The leases in the registry are still those of the written plan.
-        max_lease=written.max_lease,
         leases_since=written.leases_since,
         revoked=revoked,
     )

@@ -5,6 +5,7 @@ alive. And it is incremental: it works only on what differs from the previous pl
 rows and statuses that changed.
 """
 
+from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
@@ -49,6 +50,7 @@ NOTHING_SEEN = Seen()
 @dataclass(frozen=True)
 class Plan:
     settings: Settings
+    started_at: datetime
     leases_since: datetime
     revocations: Revocations
 
@@ -59,6 +61,7 @@ class Plan:
 
     signers: Mapping[str, Signer] = field(default_factory=dict)
     permissions: Mapping[Ref, PermissionPlan] = field(default_factory=dict)
+    rows_by_namespace: Mapping[str, int] = field(default_factory=dict)
     offline: frozenset[str] = frozenset()
     revoked_leases: Mapping[str, RevokedLeases] = field(default_factory=dict)
     bundles: Mapping[str, Bundle] = field(default_factory=dict)
@@ -71,7 +74,7 @@ class Plan:
 
     @classmethod
     def start(cls, settings: Settings, now: datetime, revocations: Revocations) -> Self:
-        return cls(settings, now, revocations)
+        return cls(settings, now, now, revocations)
 
     @property
     def default_bundle(self) -> Bundle:
@@ -125,6 +128,8 @@ def plan(
         signers=resolve_signers(signing_keys.values(), secrets, revoked_keys, seen.foreign_keys),
     )
     draft = _with_permissions(draft, previous, _affected(draft, previous, changed, now), now)
+    if len(draft.revoked_leases) > draft.settings.max_revoked:
+        draft = _with_earlier_leases_void(draft, now)
     return _with_statuses(_with_bundles(draft, previous), previous, now)
 
 
@@ -169,11 +174,17 @@ def _with_permissions(draft: Plan, previous: Plan, affected: set[Ref], now: date
     permissions = dict(previous.permissions)
     withdrawn: list[PermissionRow] = []
     unlisted, listed = set[str](), set[str]()
-    for ref in affected:
+    used = Counter(previous.rows_by_namespace)
+    used.subtract(_count_rows(previous.permissions, affected))
+    # Those that have rows come first, so that a newcomer cannot push them over the budget.
+    for ref in sorted(affected, key=lambda ref: (not previous.rows_of(ref), ref)):
         old, new = permissions.pop(ref, None), None
         if isinstance(resource := draft.resources.get(ref), Permission):
             terms = _terms(resource, draft, revoked.get(ref, frozenset()))
-            new = permissions[ref] = lessor.plan(terms, old)
+            new = permissions[ref] = lessor.over_budget(terms, used[ref.namespace]) or lessor.plan(
+                terms, old
+            )
+            used[ref.namespace] += len(new.rows)
             listed |= new.offline_digests
         if old is not None:
             withdrawn += withdrawn_leases(old, new)
@@ -184,14 +195,37 @@ def _with_permissions(draft: Plan, previous: Plan, affected: set[Ref], now: date
         instants += (permissions[ref].next_change for ref in affected if ref in permissions)
     else:
         instants = [FOREVER, *(each.next_change for each in permissions.values())]
+    if withdrawn or previous.revoked_leases:
+        instants.append(now + draft.settings.lease * 2 + LEASE_CLOCK_SKEW)  # to prune them
     return replace(
         draft,
         permissions=permissions,
+        rows_by_namespace=+used,
         offline=previous.offline if listed == unlisted else (previous.offline - unlisted) | listed,
-        revoked_leases=_with_withdrawn(previous.revoked_leases, withdrawn, now),
+        revoked_leases=_with_withdrawn(
+            previous.revoked_leases, withdrawn, now, prune=now >= previous.next_change
+        ),
         next_change=min(instants),
         replanned=affected,
     )
+
+
+def _count_rows(permissions: Mapping[Ref, PermissionPlan], among: set[Ref]) -> Counter[str]:
+    counts = Counter[str]()
+    for ref in among:
+        if ref in permissions:
+            counts[ref.namespace] += len(permissions[ref].rows)
+    return counts
+
+
+def _with_earlier_leases_void(draft: Plan, now: datetime) -> Plan:
+    """What a restart does. However fast leases are withdrawn, the bundle stays small."""
+    since = max(now, draft.leases_since)
+    kept = {
+        name: each for name, each in draft.revoked_leases.items() if each.issued_through >= since
+    }
+    voided = replace(draft, leases_since=since, revoked_leases=kept)
+    return _with_permissions(voided, voided, {*draft.replanned, *draft.permissions}, now)
 
 
 def _terms(permission: Permission, draft: Plan, revoked: frozenset[str]) -> Terms:
@@ -203,12 +237,12 @@ def _terms(permission: Permission, draft: Plan, revoked: frozenset[str]) -> Term
 
 
 def _with_withdrawn(
-    revoked: Mapping[str, RevokedLeases], leases: list[PermissionRow], now: datetime
+    revoked: Mapping[str, RevokedLeases], leases: list[PermissionRow], now: datetime, *, prune: bool
 ) -> Mapping[str, RevokedLeases]:
     # A gateway whose clock is behind ours still takes a lease that has just expired.
     horizon = now - LEASE_CLOCK_SKEW
     leases = [lease for lease in leases if lease.not_after > horizon]
-    if not leases:
+    if not leases and not (prune and any(entry.until <= horizon for entry in revoked.values())):
         return revoked
     kept = {name: entry for name, entry in revoked.items() if entry.until > horizon}
     for lease in leases:
@@ -228,7 +262,7 @@ def _with_bundles(draft: Plan, previous: Plan) -> Plan:
     ):
         return draft
     settings = draft.settings
-    shared = draft.signers, draft.offline, draft.revoked_leases, settings.lease, draft.leases_since
+    shared = draft.signers, draft.offline, draft.revoked_leases, draft.leases_since
     bundles = {
         ref.name: bundle_for(gateway, *shared)
         for ref, gateway in draft.gateways.items()

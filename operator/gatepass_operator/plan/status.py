@@ -15,6 +15,7 @@ class StatusReason(StrEnum):
     EXPIRED = "Expired"
     REVOKED = "Revoked"
     CONFLICT = "Conflict"
+    TOO_MANY_ROWS = "TooManyRows"
     WRONG_NAMESPACE = "WrongNamespace"
     INVALID = "Invalid"
     PENDING = "Pending"

@@ -77,7 +77,7 @@ async def write_plan(
     rows and keys that differed.
     """
     async with connection.transaction():
-        await _pass_fence(connection, plan.leases_since, is_first=is_first)
+        await _pass_fence(connection, plan.started_at, is_first=is_first)
         if spent:
             await connection.execute(_FORGET, *zip(*spent, strict=True))
             if scope is not None:
