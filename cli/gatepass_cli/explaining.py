@@ -11,7 +11,15 @@ from gatepass.identities import SERVICE_ACCOUNT_PREFIX
 from gatepass.logs import plain_value
 from gatepass.permissions.addresses import Address, fixed_addresses
 from gatepass.permissions.bundle import Bundle
-from gatepass.permissions.decision import Allow, Candidate, Evidence, Question, decide
+from gatepass.permissions.decision import (
+    Candidate,
+    Deny,
+    Evidence,
+    Grant,
+    Question,
+    Verdict,
+    decide,
+)
 from gatepass.permissions.reasons import Check, Reason
 from gatepass.permissions.rows import Subject
 from gatepass.registry.database import DatabaseRole
@@ -43,15 +51,19 @@ class Query:
     destination: Destination
     address: Address | None
 
+    @property
+    def addresses(self) -> Sequence[Address]:
+        """What the destination is known, or supposed, to resolve to."""
+        return fixed_addresses(self.destination.host) or ([self.address] if self.address else [])
+
 
 @dataclass(frozen=True)
 class Answer:
     query: Query
-    reason: Reason | None
-    permission_id: str | None
-    until: str | None
-    is_address_checked: bool
     notes: Sequence[str]
+    reason: Reason | None
+    permission_id: str | None = None
+    until: str | None = None
 
     def checks(self) -> Iterator[tuple[Check, str]]:
         outcome = "ok"
@@ -60,7 +72,7 @@ class Answer:
                 yield check, "refused"
                 outcome = "not checked"
             else:
-                is_skipped = check is Check.ADDRESS and not self.is_address_checked
+                is_skipped = check is Check.ADDRESS and not self.query.addresses
                 yield check, "not checked" if is_skipped else outcome
 
     def to_json(self) -> dict[str, Any]:
@@ -98,19 +110,15 @@ async def explain_installation(query: Query, state: Path | None) -> Answer:
         open_installation(state) as installation,
         installation.database(DatabaseRole.AUDITOR).connection() as connection,
     ):
-        held = (
-            [query.key]
-            if query.key
-            else [row[0] for row in await connection.fetch(_KEYS_OF, query.identity)]
-        )
+        held = [row[0] for row in await connection.fetch(_KEYS_OF, query.identity)]
+        held = [query.key] if query.key else held
         questions = [Question(Subject(query.identity, key), query.destination) for key in held]
         found = (await read_evidence(connection, questions))[0] if questions else []
         notes = list(_faults_about(query, await installation.reports()))
         if not held and query.identity.startswith(SERVICE_ACCOUNT_PREFIX):
             notes.append("a ServiceAccount has rows only while a sidecar runs as it; ask with -f")
-        return _answer(
-            query, dict(zip(questions, found, strict=True)), await installation.bundle(), notes
-        )
+        evidence = dict(zip(questions, found, strict=True))
+        return _answer(query, evidence, await installation.bundle(), notes)
 
 
 def explain_files(query: Query, paths: Sequence[Path], admin_namespace: str) -> Answer:
@@ -144,25 +152,20 @@ def _answer(
     query: Query, evidence: Mapping[Question, Evidence], bundle: Bundle, notes: list[str]
 ) -> Answer:
     """The answer for the key that gets furthest."""
-    addresses = fixed_addresses(query.destination.host) or [*filter(None, [query.address])]
-    answers = []
-    for question, found in evidence.items():
-        verdict = decide(question, found, bundle, utc_now())
-        if not isinstance(verdict, Allow):
-            answers.append(Answer(query, verdict.reason, verdict.permission_id, None, False, notes))
-            continue
-        grants = (
-            list(filter(None, map(verdict.grant_for, addresses))) if addresses else verdict.grants
-        )
-        grant = (grants or verdict.grants)[0]
-        reason, until = (
-            (None, format_time(grant.until)) if grants else (Reason.ADDRESS_NOT_ALLOWED, None)
-        )
-        answers.append(
-            Answer(query, reason, grant.row.permission_id, until, bool(addresses), notes)
-        )
-    nothing = Answer(query, Reason.NO_PERMISSION, None, None, False, notes)
-    return max(answers, key=_progress, default=nothing)
+    verdicts = (decide(question, found, bundle, utc_now()) for question, found in evidence.items())
+    answers = (_answer_from(query, verdict, notes) for verdict in verdicts)
+    return max(answers, key=_progress, default=Answer(query, notes, Reason.NO_PERMISSION))
+
+
+def _answer_from(query: Query, verdict: Verdict, notes: list[str]) -> Answer:
+    if isinstance(verdict, Deny):
+        return Answer(query, notes, verdict.reason, verdict.permission_id)
+    grant: Grant | None = verdict.grants[0]
+    if addresses := query.addresses:
+        grant = next(filter(None, map(verdict.grant_for, addresses)), None)
+    if grant is None:
+        return Answer(query, notes, Reason.ADDRESS_NOT_ALLOWED, verdict.grants[0].row.permission_id)
+    return Answer(query, notes, None, grant.row.permission_id, format_time(grant.until))
 
 
 def _progress(answer: Answer) -> tuple[int, bool]:

@@ -6,7 +6,7 @@ from functools import lru_cache
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
-from cryptography.hazmat.primitives.asymmetric.types import PublicKeyTypes
+from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes, PublicKeyTypes
 
 from gatepass.errors import InvalidValueError
 
@@ -25,13 +25,17 @@ def private_key_pem(key: PrivateKey) -> bytes:
     )
 
 
-def load_private_key(pem: bytes) -> PrivateKey:
+def load_any_private_key(pem: bytes) -> PrivateKeyTypes:
     try:
-        key = serialization.load_pem_private_key(pem, password=None)
+        return serialization.load_pem_private_key(pem, password=None)
     except TypeError:
         raise InvalidValueError("the private key is encrypted; decrypt it first") from None
     except (ValueError, UnsupportedAlgorithm):
         raise InvalidValueError("not a PEM private key") from None
+
+
+def load_private_key(pem: bytes) -> PrivateKey:
+    key = load_any_private_key(pem)
     if not isinstance(key, PrivateKey) or not isinstance(key.curve, ec.SECP256R1):
         raise InvalidValueError("the private key must be ECDSA P-256")
     return key

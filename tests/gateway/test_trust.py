@@ -9,7 +9,7 @@ import pytest
 from gatepass import keys
 from gatepass.permissions.rows import derive_permission_id
 from gatepass.times import format_time, utc_now
-from tests.support.policy import Agent, permission, signed_offline, signing_key
+from tests.support.policy import Agent, permission, secret, signed_offline, signing_key
 from tests.support.roles import audit_records, until_outcome
 from tests.support.sl5 import Registry
 from tests.support.waiting import eventually
@@ -360,3 +360,26 @@ async def test_a_key_that_cannot_be_deleted_yet_causes_no_more_writes(up, roles,
     await another_pass(up, sql)
     await sql.execute("SELECT")
     assert notices == []
+
+
+async def test_rotating_a_key_spares_open_tunnels_and_voids_its_rows(
+    roles, sql, database_url, upstream
+):
+    def write_policy():
+        key = signing_key(upstream.address, secretRef={"name": "key"})
+        roles.write_policy(
+            key, secret("key", pem=Agent().key_pem.decode()), permission(AGENT, upstream.address)
+        )
+
+    write_policy()
+    up = await roles.up("--database-url", database_url)
+    caller = await roles.call(up, AGENT)
+    tunnel = await caller.connect(upstream.address)
+    await keep_copies(sql)
+    write_policy()
+    await eventually(lambda: "reloaded the bundle" in up.log)
+    assert await caller.outcome(upstream.address) == 200
+    assert await tunnel.echoes()
+    gateway = await lone_gateway(roles, up, database_url)
+    await put_copies_back(sql)
+    assert await (await roles.call(gateway, AGENT)).outcome(upstream.address) == "signer_not_pinned"

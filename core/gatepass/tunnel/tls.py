@@ -115,12 +115,7 @@ def check_gateway(connection: ssl.SSLObject) -> None:
 
 def load_key(pem: bytes) -> _Key:
     """A private key for TLS, which unlike a signing key need not be P-256."""
-    try:
-        key = serialization.load_pem_private_key(pem, password=None)
-    except TypeError:
-        raise InvalidValueError("the private key is encrypted; decrypt it first") from None
-    except (ValueError, UnsupportedAlgorithm):
-        raise InvalidValueError("not a PEM private key") from None
+    key = keys.load_any_private_key(pem)
     if not isinstance(key, _Key):
         raise InvalidValueError("the private key must be ECDSA, RSA or Ed25519")
     return key

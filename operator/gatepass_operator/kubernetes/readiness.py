@@ -9,8 +9,9 @@ from gatepass.resources.gateway import Gateway
 from gatepass_operator.kubernetes import names
 from gatepass_operator.kubernetes.api import Object
 from gatepass_operator.kubernetes.conditions import ready_condition
-from gatepass_operator.kubernetes.gateways import GatewayController, Rollout
+from gatepass_operator.kubernetes.gateways import GatewayController
 from gatepass_operator.kubernetes.objects import Custom
+from gatepass_operator.kubernetes.rollout import Rollout
 from gatepass_operator.plan.planner import Plan
 from gatepass_operator.plan.status import Status, StatusReason
 from gatepass_operator.reconciler import Outcome
@@ -36,11 +37,10 @@ class Readiness:
         self._plan, changed = outcome.plan, outcome.changed
         self._unwritten |= changed
         if outcome.is_written:
-            changed, self._unwritten = self._unwritten, set()
+            changed, self._unwritten, self._unwritten_since = self._unwritten, set(), math.inf
+        else:
+            self._unwritten_since = min(self._unwritten_since, time.monotonic())
         self._needs.update(dict.fromkeys(changed, edition if outcome.is_written else math.inf))
-        self._unwritten_since = (
-            min(self._unwritten_since, time.monotonic()) if not outcome.is_written else math.inf
-        )
         self._settle(changed)
         self.on_change(changed)
 
@@ -69,13 +69,8 @@ class Readiness:
             return None
         if not (status := self._plan.statuses[ref]).is_ready:
             return status, {}
-        condition = ready_condition(stored.status)
         # A renewal, a new pod or a new leader does not take away a Ready that has been earned.
-        was_ready = (condition.get("status"), condition.get("observedGeneration")) == (
-            "True",
-            stored.generation,
-        )
-        has_arrived = was_ready or ref not in self._needs
+        has_arrived = ref not in self._needs or _was_ready(stored)
         if ref.kind == Gateway.kind:
             rollout = self._gateways.rollouts.get(ref.name)
             if rollout is None or rollout.workload.gateway != stored.resource:
@@ -97,6 +92,11 @@ class Readiness:
         return _waiting_for(self._gateways.rollouts.values())
 
 
+def _was_ready(stored: Custom) -> bool:
+    ready = ready_condition(stored.status)
+    return ready.get("status") == "True" and ready.get("observedGeneration") == stored.generation
+
+
 def _waiting_for(rollouts: Iterable[Rollout]) -> Status:
     replicas = (each for rollout in rollouts for each in rollout.replicas)
     if silent := next((each for each in replicas if each.may_serve and not each.revision), None):
@@ -108,21 +108,25 @@ def _waiting_for(rollouts: Iterable[Rollout]) -> Status:
 def _gateway_status(rollout: Rollout, has_arrived: bool) -> Status:
     if rollout.errors:
         return Status(StatusReason.CANNOT_APPLY, rollout.errors[0])
-    wanted, deployment = rollout.workload.gateway.spec.replicas, rollout.deployment
-    status = deployment.get("status", {})
-    counts = {status.get(name, 0) for name in ("replicas", "updatedReplicas", "availableReplicas")}
-    if status.get("observedGeneration") != deployment.get("metadata", {}).get(
-        "generation"
-    ) or counts != {wanted}:
-        ready = min(status.get("availableReplicas", 0), status.get("updatedReplicas", 0))
-        stuck = (each for each in status.get("conditions", ()) if each["type"] == "ReplicaFailure")
-        why = next((f": {each['message']}" for each in stuck), "")
-        return Status(
-            StatusReason.PENDING, f"rolling out; {ready} of {wanted} replicas are ready{why}"
-        )
+    wanted = rollout.workload.gateway.spec.replicas
+    if progress := _unfinished_rollout(rollout.deployment, wanted):
+        return Status(StatusReason.PENDING, progress)
     if wanted and not has_arrived:
         return _waiting_for([rollout])
     return _IN_FORCE
+
+
+def _unfinished_rollout(deployment: Object, wanted: int) -> str | None:
+    status, generation = (
+        deployment.get("status", {}),
+        deployment.get("metadata", {}).get("generation"),
+    )
+    counts = [status.get(name, 0) for name in ("replicas", "updatedReplicas", "availableReplicas")]
+    if status.get("observedGeneration") == generation and set(counts) == {wanted}:
+        return None
+    stuck = (each for each in status.get("conditions", ()) if each["type"] == "ReplicaFailure")
+    why = next((f": {each['message']}" for each in stuck), "")
+    return f"rolling out; {min(counts)} of {wanted} replicas are ready{why}"
 
 
 def _gateway_fields(rollout: Rollout) -> Object:

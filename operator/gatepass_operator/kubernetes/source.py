@@ -93,11 +93,8 @@ class ClusterSource:
         """Stored by UID, so that a SigningKey which is created anew gets a new key."""
         secrets = self._cluster.secrets
         held = secret_values(secrets.cache.items.get((self._namespace, GENERATED_KEYS), {}))
-        wanted = {
-            key.metadata.uid: held.get(key.metadata.uid)
-            or keys.private_key_pem(keys.generate_key())
-            for key in wanting
-        }
+        named = {key.metadata.uid: key.metadata.name for key in wanting}
+        wanted = {uid: held.get(uid) or keys.private_key_pem(keys.generate_key()) for uid in named}
         if wanted != held:
             data = {uid: write_base64(pem) for uid, pem in wanted.items()}
             try:
@@ -106,11 +103,7 @@ class ClusterSource:
                 # Those keys are missing for now. Everything else, revocation above all, goes on.
                 log.error("cannot store the generated keys", error=str(error))
                 wanted = held
-        return {
-            key.metadata.name: wanted[key.metadata.uid]
-            for key in wanting
-            if key.metadata.uid in wanted
-        }
+        return {name: wanted[uid] for uid, name in named.items() if uid in wanted}
 
 
 @lru_cache(maxsize=1)

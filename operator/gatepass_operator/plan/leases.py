@@ -143,12 +143,7 @@ class Lessor:
             )
             fresh = terms.permission.row(destination, subject, self.now, self.now, lease=True)
             old = held.get(fresh.permission_id)
-            if (
-                old
-                and old.subject == subject
-                and allowed.contains(old)
-                and not self._is_due(old, allowed)
-            ):
+            if old is not None and old.subject == subject and self._stands(old, allowed):
                 yield old  # also once it has expired, so that its holder is told why
             elif window.is_active(self.now) and self.now < subject_ends:
                 start = self._start(fresh.permission_id, old)
@@ -157,9 +152,10 @@ class Lessor:
                     lease = replace(fresh, not_before=start, not_after=end)
                     yield lease.signed_by(signer.private_key)
 
-    def _is_due(self, lease: PermissionRow, allowed: Interval) -> bool:
+    def _stands(self, lease: PermissionRow, allowed: Interval) -> bool:
+        """Whether it is within what is allowed, and not due for a renewal that would extend it."""
         can_extend = lease.not_after < allowed.not_after and allowed.is_active(self.now)
-        return can_extend and self.now >= self._renewal(lease)
+        return allowed.contains(lease) and not (can_extend and self.now >= self._renewal(lease))
 
     def _renewal(self, lease: PermissionRow) -> datetime:
         return lease.not_after - self.settings.lease / 2

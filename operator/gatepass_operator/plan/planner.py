@@ -181,20 +181,18 @@ def _with_permissions(draft: Plan, previous: Plan, affected: set[Ref], now: date
         old, new = permissions.pop(ref, None), None
         if isinstance(resource := draft.resources.get(ref), Permission):
             terms = _terms(resource, draft, revoked.get(ref, frozenset()))
-            new = permissions[ref] = lessor.over_budget(terms, used[ref.namespace]) or lessor.plan(
-                terms, old
-            )
+            new = lessor.over_budget(terms, used[ref.namespace]) or lessor.plan(terms, old)
+            permissions[ref] = new
             used[ref.namespace] += len(new.rows)
             listed |= new.offline_digests
         if old is not None:
             withdrawn += withdrawn_leases(old, new)
             unlisted |= old.offline_digests
+    is_due = now >= previous.next_change
     # Until its time has come, the previous figure is still a safe one, and saves a scan.
-    if now < previous.next_change:
-        instants = [previous.next_change]
-        instants += (permissions[ref].next_change for ref in affected if ref in permissions)
-    else:
-        instants = [FOREVER, *(each.next_change for each in permissions.values())]
+    considered = permissions if is_due else affected
+    instants = [permissions[ref].next_change for ref in considered if ref in permissions]
+    instants.append(FOREVER if is_due else previous.next_change)
     if withdrawn or previous.revoked_leases:
         instants.append(now + draft.settings.lease * 2 + LEASE_CLOCK_SKEW)  # to prune them
     return replace(
@@ -202,9 +200,7 @@ def _with_permissions(draft: Plan, previous: Plan, affected: set[Ref], now: date
         permissions=permissions,
         rows_by_namespace=+used,
         offline=previous.offline if listed == unlisted else (previous.offline - unlisted) | listed,
-        revoked_leases=_with_withdrawn(
-            previous.revoked_leases, withdrawn, now, prune=now >= previous.next_change
-        ),
+        revoked_leases=_with_withdrawn(previous.revoked_leases, withdrawn, now, prune=is_due),
         next_change=min(instants),
         replanned=affected,
     )

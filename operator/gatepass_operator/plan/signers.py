@@ -137,27 +137,27 @@ def _with_material(key: SigningKey, secrets: Secrets) -> Signer:
     name, spec = key.metadata.name, key.spec
     if spec.public_key is not None:
         return Signer(name, spec, spec.public_key)
-    secret, entry = (
-        (spec.secret_ref.name, spec.secret_ref.key) if spec.secret_ref else (GENERATED_KEYS, name)
-    )
-    values = secrets.get(secret, {})
-    entry = entry or (next(iter(values)) if len(values) == 1 else "tls.key")
-    where = ("spec", "secretRef")
-    if entry not in values:
-        lack = (
-            f"has no entry {entry}"
-            if secret in secrets
-            else "is not in the administrator's namespace"
+    secret, entry = GENERATED_KEYS, name
+    if reference := spec.secret_ref:
+        entries = list(secrets.get(reference.name, ()))
+        secret, entry = (
+            reference.name,
+            reference.key or (entries[0] if len(entries) == 1 else "tls.key"),
         )
-        return Signer(
-            name, spec, fault=Fault(StatusReason.KEY_MISSING, f"Secret {secret} {lack}", where)
+
+    def unusable(reason: StatusReason, why: str) -> Signer:
+        return Signer(name, spec, fault=Fault(reason, why, ("spec", "secretRef")))
+
+    if secret not in secrets:
+        return unusable(
+            StatusReason.KEY_MISSING, f"Secret {secret} is not in the administrator's namespace"
         )
+    if entry not in secrets[secret]:
+        return unusable(StatusReason.KEY_MISSING, f"Secret {secret} has no entry {entry}")
     try:
-        public_key, private_key = _load(values[entry])
+        return Signer(name, spec, *_load(secrets[secret][entry]))
     except InvalidValueError as error:
-        message = f"entry {entry} of Secret {secret}: {error}"
-        return Signer(name, spec, fault=Fault(StatusReason.KEY_INVALID, message, where))
-    return Signer(name, spec, public_key, private_key)
+        return unusable(StatusReason.KEY_INVALID, f"entry {entry} of Secret {secret}: {error}")
 
 
 @lru_cache(maxsize=1024)

@@ -57,13 +57,14 @@ def planned_keys(plan: Plan) -> dict[str, KeyRow]:
 async def write_keys(connection: Connection, plan: Plan) -> tuple[set[str], bool]:
     """Returns the keys that needed a write, and whether any key is left to delete."""
     planned, written = planned_keys(plan), set[str]()
-    stored = {record[0]: record for record in await connection.fetch(_READ_KEYS)}
+    stored = {
+        name: KeyRow(key_id=name, public_key=public_key, **interval_fields(times))
+        for name, public_key, *times in await connection.fetch(_READ_KEYS)
+    }
     for name, row in planned.items():
-        if (record := stored.get(name)) is None:
+        if name not in stored:
             await connection.execute("INSERT INTO gatepass_managed_keys VALUES ($1)", name)
-        elif _is_stored_as(
-            row, KeyRow(key_id=name, public_key=record[1], **interval_fields(record[2:]))
-        ):
+        elif _is_stored_as(row, stored[name]):
             continue
         await connection.execute(_FREE_PUBLIC_KEY, name, row.public_key)
         await connection.execute(_WRITE_KEY, name, row.public_key, *_times(row), keys.ALGORITHM)
@@ -87,15 +88,13 @@ async def _write_delegations(
         for row in plan.signers[name].delegation_rows()
     }
     surplus: dict[int, str] = {}
-    for record in await connection.fetch(_READ_DELEGATIONS):
-        stored = DelegationRow(
-            key_id=record[1], destination=record[2], **interval_fields(record[3:])
-        )
-        wanted = missing.get((stored.key_id, stored.destination))
+    for number, name, destination, *times in await connection.fetch(_READ_DELEGATIONS):
+        stored = DelegationRow(key_id=name, destination=destination, **interval_fields(times))
+        wanted = missing.get((name, destination))
         if wanted and (stored.revoked_at or _is_stored_as(wanted, stored)):
-            del missing[stored.key_id, stored.destination]
+            del missing[name, destination]
         elif not stored.revoked_at:
-            surplus[record[0]] = stored.key_id
+            surplus[number] = name
     if surplus:
         await connection.execute(
             "DELETE FROM principal_key_permissions WHERE id = ANY ($1) AND revoked_at IS NULL",

@@ -116,9 +116,8 @@ async def _write_rows(
         if owner is None or stored.revoked_at or missing.get(name) == stored:
             missing.pop(name, None)
         elif name not in missing:
-            (unrevoked if Mark(owner, stored.destination) in plan.revocations else surplus).append(
-                name
-            )
+            is_revoked = Mark(owner, stored.destination) in plan.revocations
+            (unrevoked if is_revoked else surplus).append(name)
     for statement, names in ((_DELETE, surplus), (_REVOKE, unrevoked)):
         if names:
             await connection.execute(statement, names)
