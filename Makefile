@@ -13,7 +13,7 @@ demo: .venv/.run
 	@$(BIN)/gatepass audit verify --state $(DEMO_STATE)
 
 test: .venv/.dev
-	$(BIN)/pytest -q -n 3 $(ARGS)
+	$(BIN)/pytest -q -n 4 --dist worksteal $(ARGS)
 
 # On a real cluster. hack/e2e says where that comes from.
 e2e: .venv/.dev

@@ -153,7 +153,15 @@ class Roles:
 
 
 @pytest.fixture
-async def roles(tmp_path):
+def _databases_first(request):
+    """So that they are dropped after the processes have ended, which else wait for them."""
+    for name in ("database_url", "empty_database_url"):
+        if name in request.fixturenames:
+            request.getfixturevalue(name)
+
+
+@pytest.fixture
+async def roles(tmp_path, _databases_first):
     async with AsyncExitStack() as stack:
         yield Roles(tmp_path, stack)
 
