@@ -5,7 +5,7 @@ import secrets
 import signal
 import socket
 from contextlib import suppress
-from urllib.parse import quote
+from urllib.parse import quote, urlsplit
 
 import psutil
 import pytest
@@ -88,16 +88,19 @@ async def test_a_migration_that_gives_up_or_is_stopped_does_not_report_success(r
     assert "gave up after 0 s: cannot connect to Postgres" in impatient.log
 
 
-async def test_a_login_is_created_as_written_and_never_taken_over(database_url):
+async def test_a_login_is_created_as_written_and_never_taken_over(database_url, sql):
     login = Login(f'it\'s "{secrets.token_hex(4)}" %I', "'; \\ $$ %L")
     url = login.on_server_of(database_url)
     await prepare_database(database_url, {DatabaseRole.AUDITOR: url}, 0)
-    for role, claimed in (
-        (DatabaseRole.AUDITOR, login._replace(password="other")),
-        (DatabaseRole.CONTROL, login),
-    ):
+    stored = "SELECT rolpassword FROM pg_authid WHERE rolname = $1", login.name
+    password = await sql.fetchval(*stored)
+    claims = [(DatabaseRole.CONTROL, login)]
+    if urlsplit(database_url).password:  # or else the server may take any password
+        claims.append((DatabaseRole.AUDITOR, login._replace(password="other")))
+    for role, claimed in claims:
         with pytest.raises(GatepassError, match="exists, but its URL does not work"):
             await prepare_database(database_url, {role: claimed.on_server_of(database_url)}, 0)
+    assert await sql.fetchval(*stored) == password
     assert await ask(url, "SELECT current_user") == login.name
 
 
