@@ -44,6 +44,15 @@ def write_file(path: Path, data: bytes, *, mode: int = PRIVATE) -> None:
         raise GatepassError(f"cannot write {path}: {error.strerror}") from None
 
 
+def try_lock(descriptor: int, kind: int = fcntl.LOCK_EX) -> bool:
+    """Take an `flock` without waiting. Returns False if someone else's is in the way."""
+    try:
+        fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
 def is_open_for_writing(path: Path) -> bool:
     """Linux refuses a read lease on such a file. Where we may not ask for one, the answer is no."""
     if sys.platform != "linux":

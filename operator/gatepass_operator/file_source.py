@@ -19,7 +19,6 @@ from gatepass_operator.authority.enrolments import Enrolment
 from gatepass_operator.plan.planner import DEFAULT_GATEWAY, Plan
 from gatepass_operator.plan.review import admin_secrets
 from gatepass_operator.plan.signers import GENERATED_KEYS, Secrets, wants_generated_key
-from gatepass_operator.plan.status import Status
 from gatepass_operator.reconciler import Outcome
 from gatepass_operator.state import StateFolder, write_json
 
@@ -42,7 +41,6 @@ class FileSource:
         self._notes: set[str] = set()
         self._revision = ""
         self._published: Plan | None = None
-        self._faults: dict[Ref, Status] = {}
 
     async def follow(self, wake: Callable[[], None]) -> None:
         def use(manifests: Manifests) -> None:
@@ -97,13 +95,12 @@ class FileSource:
         self._published = plan
 
     def _report(self, plan: Plan, changed: set[Ref]) -> None:
+        reported = self._published.statuses if self._published else {}
         for ref in sorted(changed):
-            status, before = plan.statuses.get(ref), self._faults.pop(ref, None)
-            if status is not None and not status.is_ready:
-                self._faults[ref] = status
-                if status != before:
-                    problem = self._manifests.problem(ref, (), f"{status.reason}: {status.message}")
-                    log.warning(str(problem))
+            status = plan.statuses.get(ref)
+            if status is not None and not status.is_ready and status != reported.get(ref):
+                problem = self._manifests.problem(ref, (), f"{status.reason}: {status.message}")
+                log.warning(str(problem))
         write_json(self._state.status, [vars(report) for report in plan.reports()])
 
     def _files(self) -> list[Path]:

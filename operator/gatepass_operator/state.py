@@ -11,7 +11,7 @@ from typing import Any, BinaryIO
 
 from gatepass import keys
 from gatepass.errors import GatepassError, InvalidValueError
-from gatepass.files import PUBLIC, read_file, write_file
+from gatepass.files import PUBLIC, read_file, try_lock, write_file
 from gatepass.permissions.bundle import MAX_BUNDLE_BYTES, Bundle
 from gatepass.pki.ca import CertificateAuthority
 from gatepass.pki.certificates import certificate_pem
@@ -78,7 +78,7 @@ class StateFolder:
         """Claim the folder until the block, or the process, ends."""
         with self._open_lock() as lock:
             # `is_running` holds the lock for an instant, so one refusal proves nothing.
-            if not any(_try_lock(lock, fcntl.LOCK_EX, pause) for pause in (0, 0.05, 0.2)):
+            if not any(_lock_after(pause, lock) for pause in (0, 0.05, 0.2)):
                 raise GatepassError(f"another `gatepass up` is using {self.path}")
             ca = self._initialize()
             self.endpoints.unlink(missing_ok=True)
@@ -89,7 +89,7 @@ class StateFolder:
 
     def is_running(self) -> bool:
         with self._open_lock() as lock:
-            return not _try_lock(lock, fcntl.LOCK_SH)
+            return not try_lock(lock.fileno(), fcntl.LOCK_SH)
 
     def _open_lock(self) -> BinaryIO:
         try:
@@ -155,13 +155,9 @@ class StateFolder:
         write_file(self._revocations, dump_revocations(revocations).encode())
 
 
-def _try_lock(lock: BinaryIO, kind: int, pause: float = 0) -> bool:
+def _lock_after(pause: float, lock: BinaryIO) -> bool:
     time.sleep(pause)
-    try:
-        fcntl.flock(lock, kind | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    return True
+    return try_lock(lock.fileno())
 
 
 def read_json(path: Path) -> Any:

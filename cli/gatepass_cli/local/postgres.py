@@ -6,7 +6,6 @@ the first as an open descriptor, and a temporary copy of the second.
 """
 
 import asyncio
-import fcntl
 import os
 import pwd
 import secrets
@@ -26,7 +25,7 @@ from pathlib import Path
 import psutil
 
 from gatepass.errors import GatepassError
-from gatepass.files import PRIVATE, read_file, write_file
+from gatepass.files import PRIVATE, read_file, try_lock, write_file
 from gatepass_cli.local.processes import tie_to_this_thread
 
 LOG_LIMIT = 1 << 20
@@ -119,7 +118,7 @@ class EmbeddedPostgres:
         """Every process of the server inherits the lock, so it is free once the last has gone."""
         lock = os.open(self._folder / "lock", os.O_RDONLY | os.O_CREAT, PRIVATE)
         self._held.callback(os.close, lock)
-        if not await _until(lambda: _try_lock(lock), _LOCK_TIMEOUT):
+        if not await _until(lambda: try_lock(lock), _LOCK_TIMEOUT):
             raise GatepassError(f"another Postgres is running in {self._folder}")
         return lock
 
@@ -343,14 +342,6 @@ def _remove_copy(note: Path) -> None:
             if copy.name.startswith(_COPY_PREFIX) and copy.lstat().st_uid == os.geteuid():
                 shutil.rmtree(copy)
         note.unlink()
-
-
-def _try_lock(descriptor: int) -> bool:
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    return True
 
 
 def _free_port() -> int:

@@ -128,10 +128,14 @@ def carrier_certificate(
     )
 
 
+def certificate_request(key: keys.PrivateKey) -> x509.CertificateSigningRequest:
+    """It proves possession of the key, and says nothing else."""
+    return x509.CertificateSigningRequestBuilder(x509.Name([])).sign(key, hashes.SHA256())
+
+
 def signing_request(key: keys.PrivateKey) -> bytes:
-    """A certificate request in PEM. It proves possession of the key, and says nothing else."""
-    request = x509.CertificateSigningRequestBuilder(x509.Name([])).sign(key, hashes.SHA256())
-    return request.public_bytes(serialization.Encoding.PEM)
+    """A `certificate_request` in PEM."""
+    return certificate_request(key).public_bytes(serialization.Encoding.PEM)
 
 
 def certificate_pem(certificate: x509.Certificate) -> bytes:

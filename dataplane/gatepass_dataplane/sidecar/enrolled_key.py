@@ -6,12 +6,11 @@ import ssl
 from collections.abc import Awaitable, Callable
 
 from cryptography import x509
-from cryptography.hazmat.primitives import hashes
 
 from gatepass import keys
 from gatepass.errors import GatepassError
 from gatepass.logs import get_logger
-from gatepass.pki.certificates import certificate_pem
+from gatepass.pki.certificates import certificate_pem, certificate_request
 from gatepass.times import utc_now
 from gatepass.tunnel.tls import keyless_client_context, load_identity
 
@@ -35,10 +34,7 @@ class EnrolledKey:
         self._renew_in = 0.0
 
     async def enrol(self) -> None:
-        request = x509.CertificateSigningRequestBuilder(x509.Name([])).sign(
-            self._key, hashes.SHA256()
-        )
-        certificate = self._certificate = await self._enrol(request)
+        certificate = self._certificate = await self._enrol(certificate_request(self._key))
         self.context = self.identify(keyless_client_context(self._ca_pem))
         self._renew_in = max(0.5, (certificate.not_valid_after_utc - utc_now()).total_seconds() / 3)
 
