@@ -23,6 +23,10 @@ class Channel(StrEnum):
     KEYS = "gatepass_keys"
     """Signing keys or delegations changed."""
     ENROLMENTS = "gatepass_enrolments"
+    APPROVALS = "gatepass_approvals"
+    """The id of a request that has a new decision."""
+    CANCELS = "gatepass_cancels"
+    """Between gateways: a query's cancellation, which any of them may have received."""
 
 
 Handler = Callable[[str | None], None]
@@ -34,8 +38,12 @@ class Notices:
 
     def __init__(self, database: Database, handlers: Mapping[Channel, Handler]) -> None:
         self._database = database
-        self._handlers = handlers
+        self._handlers = dict(handlers)
         self.connected = asyncio.Event()
+
+    def subscribe(self, channel: Channel, handler: Handler) -> None:
+        """Call it before `run`."""
+        self._handlers[channel] = handler
 
     async def run(self) -> None:
         while True:

@@ -1,0 +1,1 @@
+"""The one approval mechanism: a signed request waits for signed decisions."""

@@ -1,0 +1,57 @@
+"""Where the one path hands a permitted, recorded tunnel to the inspector of its protocol."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from gatepass.resources.db_service import DBServiceSpec
+from gatepass.tunnel.stream import Stream
+
+
+@dataclass(frozen=True)
+class DatabaseTerms:
+    """All that is in force for one DBService. It is the same object until any of it changes."""
+
+    name: str
+    """`namespace/name`."""
+    spec: DBServiceSpec
+    login: tuple[str, str] | None = field(repr=False)
+    """The user and password. Always there if the spec has a `credentialsRef`."""
+    certificate_pem: bytes | None = field(repr=False)
+    """A certificate for the upstream's name, with its key. Always there unless `passthrough`."""
+    strict_audit: bool
+
+
+class Carrier(Protocol):
+    """What moves a tunnel's bytes: a `Relay`, or an inspector's connection."""
+
+    @property
+    def reason(self) -> str: ...
+    @property
+    def bytes_up(self) -> int: ...
+    @property
+    def bytes_down(self) -> int: ...
+
+    def start(self) -> None: ...
+    def cut(self, reason: str) -> None: ...
+
+
+class DatabaseCarrier(Carrier, Protocol):
+    def use(self, terms: DatabaseTerms) -> None:
+        """The same DBService has changed."""
+
+
+@dataclass(frozen=True)
+class Passage:
+    stream: Stream
+    """Accepted by the time of `start`."""
+    identity: str
+    record: str
+    """The id of its `tunnel.allowed` record."""
+    dial: Callable[[Callable[[], asyncio.Protocol]], Awaitable[object]]
+    """Connects a protocol to an address that was checked, or raises `OSError`. It may be used
+    more than once, and for a while after the tunnel has closed."""
+    idle_timeout: float
+    on_closed: Callable[[Carrier], None]
+    """Call it once, after `start` or `cut`."""

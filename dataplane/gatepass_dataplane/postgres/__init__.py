@@ -1,0 +1,1 @@
+"""The PostgreSQL inspector: the wire protocol between an agent and a DBService."""
