@@ -54,13 +54,8 @@ class CertificateAuthority(Credential):
     @classmethod
     def generate(cls, now: datetime) -> Self:
         key = keys.generate_key()
-        # The name is unique, so that a retired CA and its successor can share one trust file.
-        name = f"gatepass CA {keys.fingerprint(keys.spki_of(key))[:16]}"
         certificate = (
-            start_certificate(name, key.public_key(), now, CA_LIFETIME)
-            .issuer_name(x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name)]))
-            .add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
-            .add_extension(key_usage(signs_certificates=True), critical=True)
+            start_authority("gatepass CA", key, now)
             .add_extension(x509.SubjectAlternativeName([Role.CA.as_name]), critical=False)
             .sign(key, hashes.SHA256())
         )
@@ -81,15 +76,10 @@ class CertificateAuthority(Credential):
         usages = [ExtendedKeyUsageOID.CLIENT_AUTH]
         if hosts:
             usages.append(ExtendedKeyUsageOID.SERVER_AUTH)
-        issuer = x509.AuthorityKeyIdentifier.from_issuer_public_key(self.key.public_key())
         builder = (
-            start_certificate(f"gatepass {role}", public_key, now, lifetime)
-            .issuer_name(self.certificate.subject)
-            .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
-            .add_extension(key_usage(signs_certificates=False), critical=True)
+            start_leaf(f"gatepass {role}", public_key, self, now, lifetime)
             .add_extension(x509.ExtendedKeyUsage(usages), critical=False)
             .add_extension(names_for(role, hosts), critical=False)
-            .add_extension(issuer, critical=False)
         )
         if identity is not None:
             builder = builder.add_extension(identity_extension(identity, identity_oid), False)
@@ -101,11 +91,39 @@ class CertificateAuthority(Credential):
         return Credential(self.certify(role, key.public_key(), now, hosts=hosts), key)
 
 
+def start_authority(title: str, key: keys.PrivateKey, now: datetime) -> x509.CertificateBuilder:
+    # The name is unique, so that a retired CA and its successor can share one trust file.
+    name = f"{title} {keys.fingerprint(keys.spki_of(key))[:16]}"
+    return (
+        start_certificate(name, key.public_key(), now, CA_LIFETIME)
+        .issuer_name(x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name)]))
+        .add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
+        .add_extension(key_usage(signs_certificates=True), critical=True)
+    )
+
+
+def start_leaf(
+    name: str,
+    public_key: CertificatePublicKeyTypes,
+    issuer: Credential,
+    now: datetime,
+    lifetime: timedelta,
+) -> x509.CertificateBuilder:
+    identifier = x509.AuthorityKeyIdentifier.from_issuer_public_key(issuer.key.public_key())
+    return (
+        start_certificate(name, public_key, now, lifetime)
+        .issuer_name(issuer.certificate.subject)
+        .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
+        .add_extension(key_usage(signs_certificates=False), critical=True)
+        .add_extension(identifier, critical=False)
+    )
+
+
 def names_for(role: Role, hosts: Sequence[str]) -> x509.SubjectAlternativeName:
-    return x509.SubjectAlternativeName([role.as_name, *map(_host_name, hosts)])
+    return x509.SubjectAlternativeName([role.as_name, *map(host_name, hosts)])
 
 
-def _host_name(host: str) -> x509.GeneralName:
+def host_name(host: str) -> x509.GeneralName:
     try:
         return x509.IPAddress(ipaddress.ip_address(host))
     except ValueError:

@@ -14,6 +14,7 @@ from typing import Self, TypeVar
 from gatepass.permissions.bundle import Bundle, RevokedLeases
 from gatepass.permissions.decision import LEASE_CLOCK_SKEW
 from gatepass.permissions.rows import PermissionRow, Subject, owner_of
+from gatepass.permissions.secrets import GatewaySecrets
 from gatepass.resources.base import Ref, Resource
 from gatepass.resources.gateway import Gateway
 from gatepass.resources.permission import Permission
@@ -65,6 +66,8 @@ class Plan:
     offline: frozenset[str] = frozenset()
     revoked_leases: Mapping[str, RevokedLeases] = field(default_factory=dict)
     bundles: Mapping[str, Bundle] = field(default_factory=dict)
+    secrets: Mapping[str, GatewaySecrets] = field(default_factory=dict)
+    """For each of `bundles`, what its gateway needs that a bundle must not hold."""
     statuses: Mapping[Ref, Status] = field(default_factory=dict)
     next_change: datetime = FOREVER
     """Plan again by then, even if nothing else happens."""
@@ -264,7 +267,7 @@ def _with_bundles(draft: Plan, previous: Plan) -> Plan:
         for ref, gateway in draft.gateways.items()
         if gateway_fault(gateway, settings.admin_namespace) is None
     }
-    return replace(draft, bundles=bundles)
+    return replace(draft, bundles=bundles, secrets=dict.fromkeys(bundles, GatewaySecrets(format=1)))
 
 
 def _with_statuses(draft: Plan, previous: Plan, now: datetime) -> Plan:
