@@ -5,6 +5,8 @@ pytest_plugins = [
     "tests.support.postgres",
     "tests.support.audit",
     "tests.support.roles",
+    "tests.support.databases",
+    "tests.support.proxied",
     "tests.support.sl5",
 ]
 
