@@ -23,9 +23,9 @@ HEAD = f"""\
 # Resources
 
 Policy is written as Kubernetes resources of `apiVersion: {API_VERSION}`:
-[SigningKey](#signingkey), [Permission](#permission) and [Gateway](#gateway). Check them with
-`gatepass validate PATH...`, which prints every error with its file, line and field, and exits
-with 1 if there is one.
+[SigningKey](#signingkey), [Permission](#permission), [Gateway](#gateway) and
+[DBService](#dbservice). Check them with `gatepass validate PATH...`, which prints every error with
+its file, line and field, and exits with 1 if there is one.
 
 ## How files are read
 
@@ -103,7 +103,7 @@ def _type(schema: dict[str, Any]) -> str:
         case {"const": value}:
             return f"`{value}`"
         case {"enum": values}:
-            return " or ".join(f"`{value}`" for value in values)
+            return " or ".join(f"`{value}`" for value in values if isinstance(value, str))
         case {"items": items, "maxItems": most}:
             return f"list of {_type(items)} ({schema.get('minItems', 0)} to {most:,})"
         case {"additionalProperties": values}:

@@ -64,6 +64,17 @@ def gateway(name="default", namespace="default", **spec):
     return resource("Gateway", name, spec, namespace=namespace)
 
 
+def db_service(upstream="db.example.com:5432", *rules, name="appdb", namespace="default", **spec):
+    """Each rule is a mapping. Anyone may connect and cancel, unless `connectionRules` is given."""
+    anyone = [
+        {"name": "anyone", "decision": "allow"},
+        {"name": "cancel", "matchKind": "cancel", "decision": "allow"},
+    ]
+    usual = {"dialect": "postgres", "tlsMode": "terminate_reissue", "connectionRules": anyone}
+    spec = {**usual, "upstream": str(upstream), "rules": list(rules), **spec}
+    return resource("DBService", name, spec, namespace=namespace)
+
+
 def secret(name, namespace="default", **values):
     metadata = {"name": name, "namespace": namespace}
     return {"apiVersion": "v1", "kind": "Secret", "metadata": metadata, "stringData": values}

@@ -80,7 +80,7 @@ class Model(BaseModel):
 
     ignored: ClassVar[frozenset[str]] = frozenset()
     """Fields that are accepted and dropped."""
-    rules: ClassVar[tuple[Rule, ...]] = ()
+    crd_rules: ClassVar[tuple[Rule, ...]] = ()
     """Those of its `faults` that its CRD checks too."""
 
     @classmethod

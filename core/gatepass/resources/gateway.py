@@ -79,7 +79,7 @@ class Gateway(Resource):
         Column("Replicas", ".spec.replicas", "integer"),
         Column("Revision", ".status.revision"),
     )
-    rules = (_NAME,)
+    crd_rules = (_NAME,)
 
     spec: GatewaySpec = Field(default_factory=GatewaySpec, description="The gateway's settings.")
 

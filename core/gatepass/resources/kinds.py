@@ -5,13 +5,14 @@ from difflib import SequenceMatcher
 from typing import Any
 
 from gatepass.resources.base import API_VERSION, GROUP, Fault, FaultsError, Resource
+from gatepass.resources.db_service import DBService
 from gatepass.resources.gateway import Gateway
 from gatepass.resources.permission import Permission
 from gatepass.resources.problems import closest, quoted
 from gatepass.resources.secret import Secret
 from gatepass.resources.signing_key import SigningKey
 
-CUSTOM_KINDS: tuple[type[Resource], ...] = (SigningKey, Permission, Gateway)
+CUSTOM_KINDS: tuple[type[Resource], ...] = (SigningKey, Permission, Gateway, DBService)
 KINDS = {model.kind: model for model in CUSTOM_KINDS} | {Secret.kind: Secret}
 
 

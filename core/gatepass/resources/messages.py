@@ -19,6 +19,7 @@ _EXPECTED = {
     "tuple_type": "a list",
 }
 _TEMPLATES = {
+    "enum": "must be {expected}",
     "greater_than_equal": "must be at least {ge}",
     "less_than_equal": "must be at most {le}",
     "literal_error": "must be {expected}",

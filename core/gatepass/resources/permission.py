@@ -72,7 +72,7 @@ _SignatureBytes = Annotated[
 
 
 class PermissionSubject(Model):
-    rules = (_ONE_SUBJECT, _KEY_WITH_IDENTITY, _IDENTITY_WITH_KEY)
+    crd_rules = (_ONE_SUBJECT, _KEY_WITH_IDENTITY, _IDENTITY_WITH_KEY)
 
     service_account: Name | None = Field(
         default=None,
@@ -106,7 +106,7 @@ class Signature(Model):
 
 
 class PermissionSpec(Model):
-    rules = (INTERVAL, _SIGNED_SUBJECT, _SIGNED_START, _SIGNED_END)
+    crd_rules = (INTERVAL, _SIGNED_SUBJECT, _SIGNED_START, _SIGNED_END)
 
     signing_key_ref: Name = Field(description="The name of the SigningKey that signs it.")
     subject: PermissionSubject = Field(

@@ -37,7 +37,7 @@ _SubjectGlob = Annotated[
 
 
 class Delegation(Model):
-    rules = (INTERVAL,)
+    crd_rules = (INTERVAL,)
 
     destination: Pattern = Field(
         description="What the key may permit. It must cover the whole of a Permission's "
@@ -69,7 +69,7 @@ class SecretRef(Model):
 
 
 class SigningKeySpec(Model):
-    rules = (INTERVAL, _ONE_SOURCE)
+    crd_rules = (INTERVAL, _ONE_SOURCE)
 
     namespaces: tuple[_NamespaceGlob, ...] = Field(
         default=(),

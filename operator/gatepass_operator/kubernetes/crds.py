@@ -1,6 +1,6 @@
 """CustomResourceDefinitions, derived from the models.
 
-A schema refuses nothing that its model accepts. So it has types, bounds and the models' `rules`,
+A schema refuses nothing that its model accepts. So it has types, bounds and the models' CEL rules,
 and leaves the syntax of each value to the webhook, which can say what is wrong with it.
 """
 
@@ -91,8 +91,8 @@ def _mapping(model: type[Model], *, in_list: bool = False) -> Object:
         schema["properties"][name] = {"description": field.description, **value}
     if required := [name for name, field in fields.items() if field.is_required()]:
         schema["required"] = required
-    if model.rules:
-        schema["x-kubernetes-validations"] = [_validation(rule) for rule in model.rules]
+    if model.crd_rules:
+        schema["x-kubernetes-validations"] = [_validation(rule) for rule in model.crd_rules]
     return schema
 
 
@@ -115,6 +115,8 @@ def _value(written: Object, model: type[Model] | None, *, in_list: bool) -> Obje
             return kept | {"additionalProperties": _value(entry, model, in_list=in_list)}
         case {"type": "string" | "integer" | "number" | "boolean"}:
             return kept
+        case {"enum": _}:  # of several types
+            return kept | _FREE_FORM
     raise TypeError(f"no structural schema for {written}")
 
 
