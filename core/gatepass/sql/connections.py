@@ -1,0 +1,44 @@
+"""Which clients one connection rule is about."""
+
+from collections.abc import Container
+from typing import NamedTuple
+
+from gatepass.resources.db_rules import ConnectionRule
+from gatepass.sql.globs import compile_globs
+from gatepass.sql.messages import Template
+from gatepass.sql.vocabulary import Decision
+
+
+class Client(NamedTuple):
+    """None stands for what the gateway cannot see, and empty text for what was not sent."""
+
+    identity: str
+    user: str | None = None
+    database: str | None = None
+    application_name: str | None = None
+
+
+class ClientRule:
+    """A connection rule, compiled."""
+
+    def __init__(self, written: ConnectionRule, index: int) -> None:
+        self.name = written.name or f"connectionRules[{index}]"
+        self.kind = written.match_kind
+        self.decision = written.decision
+        self.message = Template(written.message).fill({})
+        self.timeout = written.timeout
+        # In the order of a Client's fields.
+        self._selectors: tuple[Container[str], ...] = (
+            compile_globs(filter(None, [written.client_identity])),
+            frozenset(written.db_user),
+            frozenset(filter(None, [written.database])),
+            compile_globs(filter(None, [written.application_name])),
+        )
+
+    def selects(self, client: Client) -> bool:
+        return all(
+            # What cannot be seen could be what a denial names.
+            self.decision is Decision.DENY if value is None else value in selector
+            for selector, value in zip(self._selectors, client, strict=True)
+            if selector
+        )

@@ -1,0 +1,36 @@
+"""`preset: read-only`. What it neither allows nor forbids is left to the rules."""
+
+from gatepass.sql.effects import Effect, Statement
+from gatepass.sql.vocabulary import Group
+
+READ_ONLY = "read-only"
+
+_CHANGES_USER = frozenset({"set_role", "set_session_authorization"})
+_NOT_WRITING = frozenset(
+    {Group.READ, Group.TRANSACTION, Group.SESSION, Group.NOTIFY, Group.LOCK, Group.BULK_EXPORT}
+)
+
+
+def forbids(effect: Effect) -> bool:
+    if effect.group is Group.PROCEDURAL:
+        # A rule may trust a function that a query calls: it runs in the query's read-only
+        # transaction. DO and CALL can start transactions of their own.
+        return effect.subtype not in ("", "escalated_function_call")
+    return effect.group not in _NOT_WRITING
+
+
+def allows(effect: Effect, statement: Statement) -> bool:
+    match effect.group:
+        case Group.READ | Group.TRANSACTION:
+            return True
+        case Group.SESSION:
+            return effect.subtype not in _CHANGES_USER
+        case Group.BULK_EXPORT:
+            return effect.subtype == "copy_to_stdout"
+        case Group.LOCK if effect.subtype == "advisory":
+            return all("unlock" in call.name for call in statement.calls if "advisory" in call.name)
+        case Group.LOCK:
+            return effect.subtype == "access_share"
+        case Group.NOTIFY:
+            return statement.verb == "UNLISTEN"
+    return False
