@@ -21,6 +21,14 @@ injection:
   resources:
     requests: {cpu: 10m, memory: 64Mi}
 
+# Which Secrets of other namespaces the operator may read for a DBService's credentialsRef.
+# It may always read those named gatepass-credentials, and those that a tenant's Role grants it.
+credentials:
+  # Further names, in any namespace.
+  secretNames: []
+  # Every Secret of the cluster, by name. Whoever controls the operator then has them all.
+  anySecret: false
+
 # The Gateway named `default`.
 gateway:
   enabled: true

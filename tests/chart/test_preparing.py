@@ -7,7 +7,7 @@ import ssl
 import pytest
 
 from gatepass.errors import GatepassError
-from gatepass.pki.ca import CertificateAuthority
+from gatepass.pki.ca import CertificateAuthority, Credential
 from gatepass.pki.certificates import Role, certificate_pem
 from gatepass.resources.fields import parse_base64, write_base64
 from gatepass.times import utc_now
@@ -20,6 +20,7 @@ from tests.support.programs import GATEPASS
 from tests.support.roles import run
 
 MINE = SecretEntry("mine", "uri")
+AUTHORITIES = names.CA, names.INSPECTION_CA
 
 
 class Store(Api):
@@ -48,12 +49,14 @@ class Store(Api):
         return {key: parse_base64(value).decode() for key, value in data.items()}
 
 
-async def test_racing_and_repeated_runs_agree_on_one_ca_and_one_set_of_passwords():
+async def test_racing_and_repeated_runs_agree_on_the_cas_and_one_set_of_passwords():
     store = Store()
     await asyncio.gather(*(prepare(store, "ns", None) for _ in range(3)))
-    ca = CertificateAuthority.from_pem(store.secret(names.CA)["ca.key"].encode())
-    published = store.objects[CONFIG_MAP.path("ns", names.CA)]["data"]
-    assert published == {"ca.pem": certificate_pem(ca.certificate).decode()}
+    for name in AUTHORITIES:
+        ca = Credential.from_pem(store.secret(name)["ca.key"].encode())
+        published = store.objects[CONFIG_MAP.path("ns", name)]["data"]
+        assert published == {"ca.pem": certificate_pem(ca.certificate).decode()}
+    assert store.secret(names.CA) != store.secret(names.INSPECTION_CA)
     owner, urls = store.secret(names.DATABASE_OWNER), store.secret(names.DATABASE)
     assert Login.of(owner["url"]).password == owner["password"]
     assert len({Login.of(url).password for url in (owner["url"], *urls.values())}) == 4
@@ -98,13 +101,14 @@ async def test_what_is_missing_is_named():
         await prepare(store, "ns", SecretEntry("mine", "url"))
 
 
-async def test_a_lost_ca_is_not_replaced_in_silence():
+@pytest.mark.parametrize("name", AUTHORITIES)
+async def test_a_lost_ca_is_not_replaced_in_silence(name):
     store = Store()
     await prepare(store, "ns", None)
-    del store.objects[SECRET.path("ns", names.CA)]
+    del store.objects[SECRET.path("ns", name)]
     with pytest.raises(GatepassError, match="Restore the Secret"):
         await prepare(store, "ns", None)
-    assert SECRET.path("ns", names.CA) not in store.objects
+    assert SECRET.path("ns", name) not in store.objects
 
 
 async def test_the_check_passes_only_with_the_installations_ca(tmp_path):

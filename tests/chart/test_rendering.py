@@ -105,6 +105,8 @@ def test_every_container_runs_a_command_that_takes_its_arguments():
         ({"injection": {"allowUnenforcedNetworkPolicy": "false"}}, "allowUnenforced"),
         ({"operator": {"replica": 1}}, "replica"),
         ({"database": {"existingSecret": "postgresql://a"}}, "existingSecret"),
+        ({"credentials": {"secretNames": ["*"]}}, "secretNames"),
+        ({"credentials": {"anySecret": "false"}}, "anySecret"),
         ({"lease": "soon"}, "lease"),
         ({"postgress": {}}, "postgress"),
     ],
@@ -184,9 +186,28 @@ def test_secrets_reach_only_who_needs_them():
     }
     mounting = [name for name, pod in pods(everything()) if "secretName" in json.dumps(pod)]
     assert mounting == [names.AUTHORITY]
-    for (kind, _), each in everything().items():
-        if kind == "ClusterRole":
-            assert not re.search(r'"(secrets|configmaps|\*)"', json.dumps(each["rules"]))
+
+
+@pytest.mark.parametrize(
+    ("credentials", "limit"),
+    [
+        ({}, {"resourceNames": [names.CREDENTIALS]}),
+        (None, {"resourceNames": [names.CREDENTIALS]}),
+        ({"secretNames": ["no"]}, {"resourceNames": [names.CREDENTIALS, "no"]}),
+        ({"anySecret": True}, {}),
+    ],
+    ids=["default", "absent", "named", "any"],
+)
+def test_other_namespaces_secrets_are_never_listed_and_read_only_as_chosen(credentials, limit):
+    reaching = [
+        (name, rule)
+        for (kind, name), each in render(credentials=credentials).items()
+        if kind == "ClusterRole"
+        for rule in each["rules"]
+        if {"secrets", "configmaps", "*"} & set(rule["resources"])
+    ]
+    reading = {"apiGroups": [""], "resources": ["secrets"], "verbs": ["get"]}
+    assert reaching == [(names.OPERATOR, reading | limit)]
 
 
 def test_an_existing_database_replaces_the_bundled_one():

@@ -1,4 +1,6 @@
 {{- $resources := include "gatepass.resources" . | fromJsonArray }}
+{{- /* `helm upgrade --reuse-values` brings no defaults for values that the last release lacked. */}}
+{{- $credentials := .Values.credentials | default dict }}
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
@@ -21,6 +23,13 @@ rules:
   - apiGroups: [""]
     resources: [pods]
     verbs: [list, watch]
+  {{- /* What tenants' DBServices name. It can never list Secrets outside its own namespace. */}}
+  - apiGroups: [""]
+    resources: [secrets]
+    {{- if not $credentials.anySecret }}
+    resourceNames: {{ prepend ($credentials.secretNames | default list) "gatepass-credentials" | toJson }}
+    {{- end }}
+    verbs: [get]
   - apiGroups: [""]
     resources: [events]
     verbs: [create]

@@ -1,4 +1,5 @@
-{{- /* Added to Kubernetes' own roles. A Permission grants only what a SigningKey delegates to its namespace. */}}
+{{- /* Added to Kubernetes' own roles. These kinds count only for what a SigningKey delegates to their namespace.
+Writing a DBService is using any Secret beside it, which `admin` can read anyway. */}}
 {{- range $role, $verbs := dict "view" (list "get" "list" "watch") "admin" (list "create" "update" "patch" "delete" "deletecollection") }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -10,6 +11,6 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-{{ $role }}: "true"
 rules:
   - apiGroups: [gatepass.dev]
-    resources: [permissions]
+    resources: [permissions, dbservices]
     verbs: {{ toJson $verbs }}
 {{- end }}

@@ -21,3 +21,4 @@ data:
     return health
   resource.customizations.health.gatepass.dev_Permission: *health
   resource.customizations.health.gatepass.dev_Gateway: *health
+  resource.customizations.health.gatepass.dev_DBService: *health

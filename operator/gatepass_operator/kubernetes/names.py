@@ -12,6 +12,7 @@ ROLE_LABEL = f"{GROUP}/role"
 GATEWAY_LABEL = f"{GROUP}/gateway"
 """On a Gateway's children, its name. As an annotation, the Gateway that an agent uses."""
 MODE_ANNOTATION = f"{GROUP}/mode"
+TRUST_ANNOTATION = f"{GROUP}/ca-variables"
 MANAGED_BY = {"app.kubernetes.io/managed-by": "gatepass"}
 
 OPERATOR = "gatepass-operator"
@@ -24,6 +25,10 @@ EGRESS_POLICY = "gatepass-egress"
 
 CA = "gatepass-ca"
 """A Secret with `ca.key` for the authority, and a ConfigMap with `ca.pem` for everyone."""
+INSPECTION_CA = "gatepass-inspection-ca"
+"""Likewise, with `ca.key` for the operator."""
+CREDENTIALS = "gatepass-credentials"
+"""The operator may read a Secret of this name in any namespace."""
 DATABASE = "gatepass-database"
 """A Secret with the URLs `control`, `gateway` and `auditor`."""
 DATABASE_OWNER = "gatepass-database-owner"

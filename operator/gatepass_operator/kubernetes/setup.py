@@ -11,6 +11,7 @@ from gatepass.errors import GatepassError
 from gatepass.logs import get_logger
 from gatepass.pki.ca import CertificateAuthority
 from gatepass.pki.certificates import certificate_pem
+from gatepass.pki.inspection import InspectionAuthority
 from gatepass.resources.base import GROUP
 from gatepass.resources.fields import parse_base64, write_base64
 from gatepass.times import utc_now
@@ -34,7 +35,8 @@ class SecretEntry(NamedTuple):
 async def prepare(api: Api, namespace: str, owner: SecretEntry | None) -> None:
     """`owner` holds the URL of an existing database. Without it, the bundled one is used."""
     await _prepare_database(api, namespace, owner or await _bundled_owner(api, namespace))
-    await _prepare_ca(api, namespace)
+    await _prepare_ca(api, namespace, names.CA, CertificateAuthority)
+    await _prepare_ca(api, namespace, names.INSPECTION_CA, InspectionAuthority)
     await _ensure(api, CONFIG_MAP, namespace, names.ANCHOR)
     for crd in definitions():
         # Under Helm's name, so that a later `helm install` of other CRDs meets no conflict.
@@ -43,19 +45,21 @@ async def prepare(api: Api, namespace: str, owner: SecretEntry | None) -> None:
     log.info("applied the CRDs")
 
 
-async def _prepare_ca(api: Api, namespace: str) -> None:
+async def _prepare_ca(
+    api: Api, namespace: str, name: str, kind: type[CertificateAuthority | InspectionAuthority]
+) -> None:
     # In this order: whoever made the ConfigMap had made the Secret first.
-    published = await api.find(CONFIG_MAP, namespace, names.CA)
-    if published is not None and await api.find(SECRET, namespace, names.CA) is None:
+    published = await api.find(CONFIG_MAP, namespace, name)
+    if published is not None and await api.find(SECRET, namespace, name) is None:
         raise GatepassError(
-            f"the ConfigMap {names.CA} exists, but its Secret does not. Restore the Secret, or "
+            f"the ConfigMap {name} exists, but its Secret does not. Restore the Secret, or "
             "delete the ConfigMap to start over with a new CA"
         )
-    fresh = {"ca.key": CertificateAuthority.generate(utc_now()).to_pem().decode()}
-    secret = await _ensure(api, SECRET, namespace, names.CA, data=_encoded(fresh))
-    ca = CertificateAuthority.from_pem(_entry(secret, "ca.key").encode())
+    fresh = {"ca.key": kind.generate(utc_now()).to_pem().decode()}
+    secret = await _ensure(api, SECRET, namespace, name, data=_encoded(fresh))
+    ca = kind.from_pem(_entry(secret, "ca.key").encode())
     public = {"ca.pem": certificate_pem(ca.certificate).decode()}
-    await _ensure(api, CONFIG_MAP, namespace, names.CA, data=public)
+    await _ensure(api, CONFIG_MAP, namespace, name, data=public)
 
 
 async def _bundled_owner(api: Api, namespace: str) -> SecretEntry:

@@ -1,0 +1,12 @@
+"""The file of roots that the pod's other containers are pointed at."""
+
+from pathlib import Path
+
+from gatepass.files import PUBLIC, read_file, write_file
+
+_PUBLIC_ROOTS = Path("/etc/ssl/certs/ca-certificates.crt")
+
+
+def write_roots(path: Path, inspection_ca_pem: bytes) -> None:
+    """Most clients take one file in place of their own roots, so it has the public ones too."""
+    write_file(path, read_file(_PUBLIC_ROOTS) + inspection_ca_pem, mode=PUBLIC)
