@@ -3,7 +3,7 @@
 
 CREATE TABLE gatepass_approval_requests (
     id         text COLLATE "C" PRIMARY KEY CHECK (octet_length(id) <= 64),
-    body       text NOT NULL CHECK (octet_length(body) <= 65536),
+    body       text NOT NULL CHECK (octet_length(body) <= 131072),
     signer     bytea NOT NULL CHECK (octet_length(signer) <= 16384),
     signature  bytea NOT NULL CHECK (octet_length(signature) <= 1024),
     expires_at timestamptz NOT NULL,
@@ -15,7 +15,7 @@ CREATE TABLE gatepass_approval_requests (
 CREATE TABLE gatepass_approval_decisions (
     request   text COLLATE "C" NOT NULL REFERENCES gatepass_approval_requests ON DELETE CASCADE,
     seq       bigint GENERATED ALWAYS AS IDENTITY,
-    body      text NOT NULL CHECK (octet_length(body) <= 65536),
+    body      text NOT NULL CHECK (octet_length(body) <= 16384),
     signer    bytea NOT NULL CHECK (octet_length(signer) <= 16384),
     signature bytea NOT NULL CHECK (octet_length(signature) <= 1024),
     PRIMARY KEY (request, seq)

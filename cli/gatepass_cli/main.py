@@ -8,6 +8,7 @@ import typer
 from gatepass import __version__
 from gatepass.errors import GatepassError
 from gatepass_cli.commands import (
+    approvals,
     audit,
     explain,
     gateway,
@@ -35,6 +36,9 @@ app = typer.Typer(
 app.command(context_settings={"allow_interspersed_args": False})(up.up)
 app.command()(status.status)
 app.command()(explain.explain)
+app.command()(approvals.requests)
+app.command()(approvals.approve)
+app.command()(approvals.deny)
 app.command()(migrate.migrate)
 app.command()(gateway.gateway)
 app.command()(sidecar.sidecar)

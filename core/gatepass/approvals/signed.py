@@ -20,7 +20,7 @@ from gatepass.errors import InvalidValueError
 from gatepass.pki.ca import Credential
 from gatepass.pki.certificates import Role, is_issued_by, role_of
 
-MAX_BODY_BYTES = 65536
+MAX_BODY_BYTES = 128 << 10
 MAX_COMMENT_CHARACTERS = 1000
 ID_DIGITS = 16
 

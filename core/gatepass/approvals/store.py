@@ -55,6 +55,12 @@ async def pending_requests(connection: Connection, now: datetime, limit: int) ->
     return [Row(row[0], Signed(*row[1:4]), row[4]) for row in rows]
 
 
+async def outcome_of(connection: Connection, request_id: str) -> str | None:
+    query = "SELECT outcome FROM gatepass_approval_requests WHERE id = $1"
+    outcome: str | None = await connection.fetchval(query, request_id)
+    return outcome
+
+
 async def add_decision(connection: Connection, request_id: str, signed: Signed) -> None:
     await connection.execute(
         """INSERT INTO gatepass_approval_decisions (request, body, signer, signature)
