@@ -85,10 +85,6 @@ class Approvals:
         self._ended_since_pruning = 0
         notices.subscribe(Channel.APPROVALS, self._on_notice)
 
-    @property
-    def pending(self) -> int:
-        return len(self._waiting)
-
     async def ask(self, ask: Ask, on_filed: Callable[[str], None] = lambda _: None) -> Answer:
         """Wait for a decision. `on_filed` gets the id once an approver can see the request.
 

@@ -2,6 +2,7 @@
 
 import json
 import secrets
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -23,6 +24,8 @@ from gatepass.pki.certificates import Role, is_issued_by, role_of
 MAX_BODY_BYTES = 128 << 10
 MAX_COMMENT_CHARACTERS = 1000
 ID_DIGITS = 16
+# Not `isprintable`, by which a gateway would refuse a character that only a later Python knows.
+_UNPRINTABLE = frozenset({"Cc", "Cf", "Cs", "Zl", "Zp"})
 
 Authorities = Sequence[x509.Certificate]
 
@@ -140,7 +143,8 @@ _READERS: Mapping[type[_Document], TypeAdapter[Any]] = {
 
 def check_comment(comment: str) -> None:
     """A comment is passed on to the requester, in whatever protocol that speaks."""
-    if len(comment) > MAX_COMMENT_CHARACTERS or not comment.isprintable():
+    categories = set(map(unicodedata.category, comment))
+    if len(comment) > MAX_COMMENT_CHARACTERS or categories & _UNPRINTABLE:
         raise InvalidValueError(
             f"a comment is one line of at most {MAX_COMMENT_CHARACTERS:,} printable characters"
         )
