@@ -220,7 +220,7 @@ class Protected(Reachable):
 
     def __init__(self, server, database):
         super().__init__(server, database)
-        self.port = server.port
+        self.port, self.ca = server.port, server.ca
 
     def defaults(self):
         sslmode = "require" if self.server.has_tls else "disable"
