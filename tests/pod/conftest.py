@@ -14,9 +14,11 @@ from cryptography import x509
 
 from gatepass.destinations import Destination
 from gatepass.pki.certificates import Role, certificate_pem
+from gatepass.pki.inspection import InspectionAuthority
 from gatepass.service import wait_for_event
 from gatepass.times import utc_now
 from gatepass.tunnel.server import TunnelServer
+from gatepass_operator.kubernetes.trust import ROOTS_FILE
 from gatepass_operator.serving import serve_https
 from tests.pod.pods import PEERS, environment, injected, pod_with
 from tests.support.programs import GATEPASS, missing, require
@@ -123,6 +125,7 @@ class Pod(Rig):
         super().__init__()
         self.folder = folder
         self.authority = Authority(self.pki.ca)
+        self.inspection_ca = InspectionAuthority.generate(utc_now())
         (folder / "token").write_text(self.authority.token)
 
     @property
@@ -168,7 +171,8 @@ class Pod(Rig):
         await self.until_status("ready")
 
     async def launch(self, mode="resolver", container=None, **values):
-        peers = PEERS._replace(ca_pem=self.pki.ca_pem.decode())
+        inspection = certificate_pem(self.inspection_ca.certificate).decode()
+        peers = PEERS._replace(ca_pem=self.pki.ca_pem.decode(), inspection_ca_pem=inspection)
         self.spec = injected(pod_with(container), mode, peers, **values)["spec"]
         if mode == "transparent":
             captured = await self.capture()
@@ -211,6 +215,7 @@ class Pod(Rig):
             f"options {' '.join(options)}\n"
         )
         variables = environment(self.spec["containers"][0]) if with_variables else {}
+        variables = {name: self._mounted(value) for name, value in variables.items()}
         mount = 'mount --bind "$0" /etc/resolv.conf && exec "$@"'
         command = require("unshare"), "--mount", "sh", "-c", mount, conf, require(program)
         return await run(*command, *arguments, env={"PATH": PATH, **variables})
@@ -230,7 +235,7 @@ class Pod(Rig):
         return [require("setpriv"), *user, *rights, f"--ambient-caps={capability}", *arguments]
 
     def _mounted(self, text):
-        for path in ("/var/run/gatepass/token", "/dev/termination-log"):
+        for path in ("/var/run/gatepass/token", "/dev/termination-log", ROOTS_FILE):
             text = text.replace(path, str(self.folder / Path(path).name))
         return text
 

@@ -15,6 +15,7 @@ PEERS = Peers(
     authority_name="gatepass-authority.gatepass-system.svc",
     identity_oid=DEFAULT_IDENTITY_OID,
     ca_pem="the CA",
+    inspection_ca_pem="the inspection CA",
 )
 
 
@@ -23,10 +24,13 @@ def pod_with(container=None, **spec):
     return {"metadata": {"generateName": "agent-"}, "spec": {"containers": [agent], **spec}}
 
 
-def injected(pod, mode="resolver", peers=PEERS, **values):
+def injected(pod, mode="resolver", peers=PEERS, ca_variables=None, **values):
     values = {"namespace": "gatepass-system", "image": "gatepass:1", "lease": "5m", **values}
     settings = ClusterSettings.model_validate_json(json.dumps(values))
-    return jsonpatch.apply_patch(pod, json.dumps(inject(pod, "agents", mode, peers, settings)))
+    notes = {"gatepass.dev/mode": mode}
+    if ca_variables:
+        notes["gatepass.dev/ca-variables"] = ca_variables
+    return jsonpatch.apply_patch(pod, json.dumps(inject(pod, "agents", notes, peers, settings)))
 
 
 def environment(container):

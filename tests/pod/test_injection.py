@@ -80,7 +80,7 @@ def test_a_pods_own_settings_are_kept_where_they_do_no_harm():
     spec = result["spec"]
     assert result["metadata"]["labels"]["app"] == "a"
     assert names_of(spec["imagePullSecrets"]) == ["mine", "shared", "ours"]
-    assert spec["volumes"][2:] == FULL["spec"]["volumes"]
+    assert spec["volumes"][3:] == FULL["spec"]["volumes"]
     assert spec["containers"][0]["fieldOfTheFuture"]
     assert spec["dnsConfig"] == {
         "nameservers": ["127.0.0.1"],
@@ -96,7 +96,7 @@ def test_a_pods_own_settings_are_kept_where_they_do_no_harm():
 
 
 def test_only_resolver_mode_sets_the_proxy_variables():
-    spec, proxy = injected(FULL)["spec"], f"http://127.0.0.1:{PROXY_PORT}"
+    spec, proxy = injected(FULL, ca_variables="never")["spec"], f"http://127.0.0.1:{PROXY_PORT}"
     expected = {
         **dict.fromkeys(["HTTP_PROXY", "HTTPS_PROXY", "http_proxy", "https_proxy"], proxy),
         **dict.fromkeys(["NO_PROXY", "no_proxy"], "localhost,127.0.0.1,::1"),
@@ -105,7 +105,8 @@ def test_only_resolver_mode_sets_the_proxy_variables():
     assert environment(spec["initContainers"][1]) == expected
     assert environment(spec["containers"][0]) == expected | {"MINE": "$(HTTPS_PROXY)"}
     assert names_of(spec["containers"][0]["env"])[len(expected) :] == ["MINE"]
-    assert injected(FULL, "transparent")["spec"]["containers"] == FULL["spec"]["containers"]
+    (captured,) = injected(FULL, "transparent", ca_variables="never")["spec"]["containers"]
+    assert captured["env"] == FULL["spec"]["containers"][0]["env"]
 
 
 def test_the_sidecar_is_restricted_and_capture_has_one_capability():

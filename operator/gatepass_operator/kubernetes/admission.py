@@ -16,7 +16,7 @@ from gatepass.resources.fields import write_base64
 from gatepass.resources.gateway import Gateway
 from gatepass.resources.manifests import parse_object
 from gatepass_operator.kubernetes import names
-from gatepass_operator.kubernetes.api import NAMESPACE, SERVICE, Api, Kind, Object
+from gatepass_operator.kubernetes.api import CONFIG_MAP, NAMESPACE, SERVICE, Api, Kind, Object
 from gatepass_operator.kubernetes.injection import Peers, inject
 from gatepass_operator.kubernetes.settings import ClusterSettings
 from gatepass_operator.plan.planner import DEFAULT_GATEWAY
@@ -48,8 +48,7 @@ class Admission:
             "annotations", {}
         )
         peers = await self._peers(notes.get(names.GATEWAY_LABEL, DEFAULT_GATEWAY))
-        mode = notes.get(names.MODE_ANNOTATION, settings.injection_mode)
-        patch = inject(pod, request["namespace"], mode, peers, settings)
+        patch = inject(pod, request["namespace"], notes, peers, settings)
         return {"patchType": "JSONPatch", "patch": write_base64(json.dumps(patch).encode())}
 
     async def _peers(self, gateway: str) -> Peers:
@@ -59,6 +58,7 @@ class Admission:
         if service is None or resource is None:
             raise GatepassError(f"there is no Gateway {gateway!r} with a Service in {namespace}")
         authority = await self._api.call("GET", SERVICE.path(namespace, names.AUTHORITY))
+        inspection = await self._api.call("GET", CONFIG_MAP.path(namespace, names.INSPECTION_CA))
         return Peers(
             gateway_address=service["spec"]["clusterIP"],
             gateway_name=names.service_host(service_name, namespace),
@@ -66,6 +66,7 @@ class Admission:
             authority_name=names.service_host(names.AUTHORITY, namespace),
             identity_oid=resource.get("spec", {}).get("identityOid", DEFAULT_IDENTITY_OID),
             ca_pem=self._ca_pem.decode(),
+            inspection_ca_pem=inspection["data"]["ca.pem"],
         )
 
 

@@ -1,10 +1,11 @@
 """What an agent's pod becomes on admission. No I/O. docs/injection.md describes the result."""
 
+from collections.abc import Mapping
 from typing import NamedTuple, get_args
 
 from gatepass.destinations import Destination
 from gatepass.errors import GatepassError
-from gatepass_operator.kubernetes import names
+from gatepass_operator.kubernetes import names, trust
 from gatepass_operator.kubernetes.api import Object
 from gatepass_operator.kubernetes.settings import ClusterSettings, Mode
 
@@ -18,7 +19,7 @@ CAPTURE_PORT = 19129
 _DNS_PORT = 53
 _TOKEN_VOLUME = "gatepass-token"  # noqa: S105
 _SCRATCH_VOLUME = "gatepass-scratch"
-_OUR_VOLUMES = (_TOKEN_VOLUME, _SCRATCH_VOLUME)
+_PRIVATE_VOLUMES = (_TOKEN_VOLUME, _SCRATCH_VOLUME)
 _TOKEN_FOLDER = "/var/run/gatepass"  # noqa: S105
 _SCRATCH_FOLDER = "/tmp"  # noqa: S108
 # The kubelet makes this file anew at each start, so a killed sidecar's `ready` is never read.
@@ -53,15 +54,18 @@ class Peers(NamedTuple):
     authority_name: str
     identity_oid: str
     ca_pem: str
+    inspection_ca_pem: str
 
 
 def inject(
-    pod: Object, namespace: str, mode: str, peers: Peers, settings: ClusterSettings
+    pod: Object, namespace: str, notes: Mapping[str, str], peers: Peers, settings: ClusterSettings
 ) -> list[Object]:
     """The JSON patch that makes `pod` an agent. Raises `GatepassError` to refuse it.
 
-    Whatever bears our names already is replaced, so claiming to be injected gains nothing.
+    `notes` are its annotations, over its namespace's. Whatever bears our names already is
+    replaced, so claiming to be injected gains nothing.
     """
+    mode = notes.get(names.MODE_ANNOTATION, settings.injection_mode)
     if mode not in get_args(Mode):
         raise GatepassError(
             f"{names.MODE_ANNOTATION} must be resolver or transparent, not {mode[:100]!r}"
@@ -69,11 +73,13 @@ def inject(
     spec = pod.get("spec") or {}
     initial = _without(spec.get("initContainers"), SIDECAR, CAPTURE)
     main = _without(spec.get("containers"), SIDECAR, CAPTURE)
-    volumes = _without(spec.get("volumes"), *_OUR_VOLUMES)
+    volumes = _without(spec.get("volumes"), *_PRIVATE_VOLUMES, trust.VOLUME)
     _check_pod(spec, volumes)
     for container in (*initial, *main):
         _check_container(container, spec)
 
+    choice = notes.get(names.TRUST_ANNOTATION, trust.AUTO)
+    initial, main = ([trust.trusting(each, choice) for each in part] for part in (initial, main))
     search = f"{namespace}.svc.{settings.cluster_domain}"
     arguments = _sidecar_arguments(peers, search, settings)
     if mode == "transparent":
@@ -115,7 +121,7 @@ def _check_pod(spec: Object, volumes: list[Object]) -> None:
 def _check_container(container: Object, spec: Object) -> None:
     subject = f"container {container.get('name')!r}"
     for mount in container.get("volumeMounts") or ():
-        if mount.get("name") in _OUR_VOLUMES:
+        if mount.get("name") in _PRIVATE_VOLUMES:
             raise GatepassError(f"{subject} cannot mount {mount['name']}: it is the sidecar's own")
     context = (spec.get("securityContext") or {}) | (container.get("securityContext") or {})
     if context.get("runAsUser") == SIDECAR_UID:
@@ -137,6 +143,7 @@ def _sidecar_arguments(peers: Peers, search: str, settings: ClusterSettings) -> 
         f"--proxy-port={PROXY_PORT}",
         f"--token={_TOKEN_FOLDER}/token",
         f"--status-file={_STATUS_FILE}",
+        f"--roots-file={trust.ROOTS_FILE}",
     ]
     if settings.allow_unenforced_network_policy:
         arguments.append("--allow-unenforced-network-policy")
@@ -147,7 +154,10 @@ def _sidecar(arguments: list[str], peers: Peers, spec: Object, settings: Cluster
     return _container(SIDECAR, SIDECAR_UID, {}, spec, settings) | {
         "command": ["gatepass", "pod", "sidecar"],
         "args": arguments,
-        "env": [{"name": "GATEPASS_CA_PEM", "value": peers.ca_pem}],
+        "env": [
+            {"name": "GATEPASS_CA_PEM", "value": peers.ca_pem},
+            {"name": "GATEPASS_INSPECTION_CA_PEM", "value": peers.inspection_ca_pem},
+        ],
         "restartPolicy": "Always",
         "startupProbe": {
             "exec": {"command": ["sh", "-c", _PROBE]},
@@ -158,6 +168,7 @@ def _sidecar(arguments: list[str], peers: Peers, spec: Object, settings: Cluster
         "volumeMounts": [
             {"name": _TOKEN_VOLUME, "mountPath": _TOKEN_FOLDER, "readOnly": True},
             {"name": _SCRATCH_VOLUME, "mountPath": _SCRATCH_FOLDER},
+            {"name": trust.VOLUME, "mountPath": trust.FOLDER},
         ],
     }
 
@@ -207,6 +218,7 @@ def _volumes() -> list[Object]:
     return [
         {"name": _TOKEN_VOLUME, "projected": {"sources": [{"serviceAccountToken": token}]}},
         {"name": _SCRATCH_VOLUME, "emptyDir": {"medium": "Memory", "sizeLimit": "1Mi"}},
+        {"name": trust.VOLUME, "emptyDir": {"medium": "Memory", "sizeLimit": "4Mi"}},
     ]
 
 

@@ -15,7 +15,13 @@ RELEASE = "gatepass"
 GATEWAY = "gatepass-gateway-default"
 DEFAULT_GATEWAY = "gateways.gatepass.dev/default"
 ROLE = "gatepass.dev/role"
-SECRETS = "gatepass-ca", "gatepass-signing-keys", "gatepass-database", "gatepass-database-owner"
+SECRETS = (
+    "gatepass-ca",
+    "gatepass-inspection-ca",
+    "gatepass-signing-keys",
+    "gatepass-database",
+    "gatepass-database-owner",
+)
 WEBHOOKS = "mutatingwebhookconfigurations,validatingwebhookconfigurations"
 
 _NAMESPACES = {SYSTEM, objects.AGENTS, objects.CAPTURED, objects.LEAKY, objects.UPSTREAMS}
