@@ -10,6 +10,7 @@ from gatepass.errors import GatepassError
 from gatepass_cli.commands import (
     approvals,
     audit,
+    db,
     explain,
     gateway,
     keygen,
@@ -45,6 +46,7 @@ app.command()(sidecar.sidecar)
 app.command()(roles.operator)
 app.command()(roles.authority)
 app.add_typer(audit.app, name="audit")
+app.add_typer(db.app, name="db")
 app.add_typer(pod.app, name="pod", hidden=True)
 app.add_typer(setup.app, name="setup", hidden=True)
 

@@ -13,6 +13,7 @@ from gatepass_operator.kubernetes.crds import definition, definitions
 from gatepass_operator.plan.status import Status, StatusReason
 from hack import crds
 from tests.support.manifests import AGENT_PEM, PINNED, document, permission, signing_key
+from tests.support.policy import db_service
 
 CEL = cel.NewEnv(variables={"self": cel.Type.DYN})
 EARLY, LATE = "2030-01-01T00:00:00Z", "2030-02-01T00:00:00Z"
@@ -78,6 +79,13 @@ def test_short_names_are_unique():
             secretRef={"name": "a", "key": "b"},
             delegations=[{"destination": "*.a", "networks": ["10.0.0.1"], "inspect": "required"}],
         ),
+        db_service(unavoidability=False, approvalStatementPreview="redacted", preset="read-only"),
+        db_service(
+            "db:5432",
+            {"operations": ["*"], "decision": "deny", "denyModeInTx": "terminate", "timeout": "0"},
+            unavoidability="enforce",
+            credentialsRef={"name": "a"},
+        ),
         {name: part for name, part in gateway("a" * 40).items() if name != "spec"},
         gateway(
             replicas=0,
@@ -127,6 +135,8 @@ def test_a_rule_refuses_in_the_words_of_validate(written):
         document("Permission", {"destinations": ["a"]}),
         signing_key(delegations=[{"destination": "a", "inspect": "optional"}]),
         gateway(replicas=-1),
+        db_service(unavoidability=True),
+        db_service("db:5432", {"operations": ["read"], "decision": "permit"}),
         gateway(service={"type": "ExternalName"}),
     ],
 )

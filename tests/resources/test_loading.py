@@ -141,7 +141,7 @@ def test_a_later_fault_is_located_at_the_nearest_line():
         ("agent-alpha", '"a\x85b"', "p.yaml:11: the invisible character U+0085"),
         (":22", ":22 # ssh\u2028    - evil.test", "p.yaml:8: the invisible character U+2028"),
         ("Permission", "Permision", "unknown kind `Permision`; did you mean `Permission`?"),
-        ("Permission", "DBService", "unknown kind `DBService`; gatepass.dev has SigningKey, "),
+        ("Permission", "Firewall", "unknown kind `Firewall`; gatepass.dev has SigningKey, "),
         ("Permission", "Secret", "apiVersion: must be `v1`"),
         ("Permission", "List", "items: must be a list"),
         ("kind: Permission\n", "", "kind: is required"),

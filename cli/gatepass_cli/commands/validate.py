@@ -73,6 +73,7 @@ def _read(paths: list[Path]) -> dict[Path, bytes]:
 def _review(manifests: "Manifests", namespace: str) -> tuple[list["Problem"], list["Problem"]]:
     """The errors and the warnings: first each resource's own, then those between resources."""
     from gatepass.resources.base import Ref
+    from gatepass.resources.db_service import DBService
     from gatepass.resources.permission import Permission
     from gatepass.resources.problems import Problem
     from gatepass.resources.signing_key import SigningKey
@@ -80,7 +81,12 @@ def _review(manifests: "Manifests", namespace: str) -> tuple[list["Problem"], li
     from gatepass_operator.plan.review import review
 
     errors = list(manifests.problems)
-    warnings: list[Problem] = []
+    warnings = [
+        manifests.problem(ref, ("spec", *field), message)
+        for ref, resource in manifests.resources.items()
+        if isinstance(resource, DBService)
+        for field, message in resource.spec.warnings()
+    ]
     invalid = manifests.sources.keys() - manifests.resources.keys()
     # A SigningKey that is invalid has been reported, and is not to be called missing as well.
     reviewable = {

@@ -67,7 +67,7 @@ class CheckedModel(Model):
         return coded(code, fault.message, *fault.field) if code else fault
 
     @classmethod
-    def _valid_part(cls, data: object) -> Self:
+    def _valid_part(cls, data: object) -> "CheckedModel":
         """An instance that lacks the attribute of each invalid field."""
         part = cls.model_construct()
         for name, field in cls.model_fields.items():

@@ -6,7 +6,7 @@ from datetime import timedelta
 from enum import StrEnum, auto
 from typing import Annotated, ClassVar
 
-from pydantic import AfterValidator, Field, StrictBool, StrictStr
+from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, StrictStr
 
 from gatepass.errors import InvalidValueError
 from gatepass.resources.base import Fault, Model
@@ -23,6 +23,7 @@ MAX_TIMEOUT = timedelta(seconds=600)
 ANY_RESOLUTION = "*"
 
 _MAX_SELECTORS = 1024
+_ZERO = re.compile("0|(0[hms])+|0ms")
 _CANONICAL = re.compile(r"[a-z_][a-z0-9_]*\.[a-z_][a-z0-9_]*")
 _CANONICAL_FORM = "must be `schema.name`, in lower-case letters, digits and `_`"
 
@@ -49,6 +50,11 @@ def _known(words: Collection[str], what: str) -> AfterValidator:
     return AfterValidator(check)
 
 
+def _zero_is_default(timeout: object) -> object:
+    """In agentsh, as in Go, a zero duration is an absent one."""
+    return DEFAULT_TIMEOUT if isinstance(timeout, str) and _ZERO.fullmatch(timeout) else timeout
+
+
 _Word = Annotated[StrictStr, Field(max_length=64)]
 _Text = Annotated[StrictStr, Field(max_length=253)]
 _Operation = Annotated[_Word, _known(OPERATIONS, "a group or an alias")]
@@ -69,7 +75,7 @@ class _Rule(CheckedModel):
     message: _Message = Field(
         default="", description="Shown with its decision. It may hold fields, as in `{{.Object}}`."
     )
-    timeout: Duration = Field(
+    timeout: Annotated[Duration, BeforeValidator(_zero_is_default)] = Field(
         default=DEFAULT_TIMEOUT, description="How long `approve` waits for someone. At most `10m`."
     )
 
@@ -230,6 +236,8 @@ class StatementRule(_Rule):
         if self.decision is Decision.AUDIT and grave and not self.acknowledge_audit_on_dangerous:
             message = f"`audit` lets {grave} run; acknowledge that if it is meant"
             yield coded("audit_on_dangerous", message, "decision")
+        if self.target and self.decision is not Decision.REDIRECT:
+            yield coded("redirect_unused", "does nothing unless that is the decision", "redirect")
         if (self.objects or self.relations or self.functions) and self.groups <= PLUMBING:
             message = "of these operations, only a setting has an object to select"
             yield coded("selector_on_objectless_operation", message, "operations")

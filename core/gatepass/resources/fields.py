@@ -32,8 +32,15 @@ _UNITS = {
     "ms": timedelta(milliseconds=1),
 }
 _MILLISECOND = _UNITS["ms"]
+_MILLISECONDS_IN = {unit: Decimal(length // _MILLISECOND) for unit, length in _UNITS.items()} | {
+    **dict.fromkeys(("us", "\N{MICRO SIGN}s", "\N{GREEK SMALL LETTER MU}s"), Decimal("1e-3")),
+    "ns": Decimal("1e-6"),
+}
 _LONGEST = timedelta(days=36500)
-_DURATION_PART = r"([0-9]{1,12}(?:\.[0-9]{1,9})?)(ms|d|h|m|s)"
+_DURATION_PART = (
+    r"([0-9]{1,12}(?:\.[0-9]{0,9})?|\.[0-9]{1,9})"
+    f"({'|'.join(sorted(_MILLISECONDS_IN, key=len, reverse=True))})"
+)
 _TIME = re.compile(
     r"(\d{4})-(\d\d?)-(\d\d?)"
     r"(?:(?:T| +)(\d\d?):(\d\d)(?::(\d\d)(?:\.(\d+))?)?"
@@ -46,10 +53,10 @@ _MAPPED_SPACE = ip_network("::ffff:0:0/96")
 
 def parse_duration(text: str) -> timedelta:
     """Read a positive duration in Go's style, with `d` for 24 hours."""
-    if not re.fullmatch(f"(?:{_DURATION_PART})+", text.strip()):
+    if not re.fullmatch(f"[+]?(?:{_DURATION_PART})+", text.strip()):
         raise InvalidValueError(f"{text[:64]!r} is not a duration such as 500ms, 5m, 1h30m or 30d")
     parts = re.findall(_DURATION_PART, text)
-    milliseconds = sum(Decimal(count) * (_UNITS[unit] // _MILLISECOND) for count, unit in parts)
+    milliseconds = sum(Decimal(count) * _MILLISECONDS_IN[unit] for count, unit in parts)
     if not 1 <= milliseconds <= _LONGEST // _MILLISECOND:
         raise InvalidValueError(f"a duration must be from 1ms to {format_duration(_LONGEST)}")
     return int(milliseconds) * _MILLISECOND

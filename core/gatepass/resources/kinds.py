@@ -33,7 +33,8 @@ def model_for(document: Mapping[str, Any]) -> type[Resource] | None:
         raise FaultsError([Fault(("kind",), f"unknown kind {quoted(kind)}; did you mean `List`?")])
     meant = closest(kind, KINDS, cutoff=0.8)
     in_core_group = "/" not in api_version or api_version.startswith("core/")
-    if not (_resembles_our_group(api_version) or (in_core_group and meant)):
+    is_near_miss = in_core_group and meant and kind != "Service"  # Kubernetes' own, not a DBService
+    if not (_resembles_our_group(api_version) or is_near_miss):
         return None
     if model is None:
         known = ", ".join(custom.kind for custom in CUSTOM_KINDS)

@@ -45,9 +45,12 @@ def find_manifests(paths: Sequence[Path]) -> Iterator[Path]:
         yield path
 
 
+def is_searched(entry: Path) -> bool:
+    """Whether an entry of a named folder counts."""
+    # Hidden entries include editors' lock files and the kubelet's `..data`. A broken link to
+    # a manifest is kept, to be reported: skipping it would drop its policy unnoticed.
+    return not entry.name.startswith(".") and (entry.suffix.lower() in _SUFFIXES or entry.is_dir())
+
+
 def _entries(folder: Path) -> Iterator[Path]:
-    for entry in folder.iterdir():
-        # Hidden entries include editors' lock files and the kubelet's `..data`. A broken link to
-        # a manifest is kept, to be reported: skipping it would drop its policy unnoticed.
-        if not entry.name.startswith(".") and (entry.suffix.lower() in _SUFFIXES or entry.is_dir()):
-            yield entry
+    return filter(is_searched, folder.iterdir())

@@ -24,7 +24,7 @@ def _check_subject_glob(glob: str) -> str:
     return glob
 
 
-_NamespaceGlob = Annotated[
+NamespaceGlob = Annotated[
     StrictStr,
     Field(max_length=63),
     matching(
@@ -71,7 +71,7 @@ class SecretRef(Model):
 class SigningKeySpec(Model):
     crd_rules = (INTERVAL, _ONE_SOURCE)
 
-    namespaces: tuple[_NamespaceGlob, ...] = Field(
+    namespaces: tuple[NamespaceGlob, ...] = Field(
         default=(),
         max_length=1024,
         description="The namespaces whose Permissions the key accepts, as names or globs with "

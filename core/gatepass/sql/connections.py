@@ -1,10 +1,9 @@
 """Which clients one connection rule is about."""
 
-from collections.abc import Container
 from typing import NamedTuple
 
 from gatepass.resources.db_rules import ConnectionRule
-from gatepass.sql.globs import compile_globs
+from gatepass.sql.globs import Globs, compile_globs
 from gatepass.sql.messages import Template
 from gatepass.sql.vocabulary import Decision
 
@@ -28,7 +27,7 @@ class ClientRule:
         self.message = Template(written.message).fill({})
         self.timeout = written.timeout
         # In the order of a Client's fields.
-        self._selectors: tuple[Container[str], ...] = (
+        self._selectors: tuple[Globs | frozenset[str], ...] = (
             compile_globs(filter(None, [written.client_identity])),
             frozenset(written.db_user),
             frozenset(filter(None, [written.database])),
@@ -36,9 +35,16 @@ class ClientRule:
         )
 
     def selects(self, client: Client) -> bool:
+        return self._matches(client, if_unseen=False)
+
+    def could_restrict(self, client: Client) -> bool:
+        """What cannot be seen could be what the rule names."""
+        restricts = self.decision in (Decision.DENY, Decision.APPROVE)
+        return restricts and self._matches(client, if_unseen=True)
+
+    def _matches(self, client: Client, *, if_unseen: bool) -> bool:
         return all(
-            # What cannot be seen could be what a denial names.
-            self.decision is Decision.DENY if value is None else value in selector
+            if_unseen if value is None else value in selector
             for selector, value in zip(self._selectors, client, strict=True)
             if selector
         )

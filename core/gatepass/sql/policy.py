@@ -70,10 +70,10 @@ class Policy:
         rules = [rule for rule in self._client_rules if rule.kind is kind]
         if not rules and self.is_read_only and kind is not MatchKind.REPLICATION:
             return Verdict(Decision.ALLOW, presets.READ_ONLY)
-        matching = [rule for rule in rules if rule.selects(client)]
-        if not matching:
+        if not any(rule.selects(client) for rule in rules):
             explanation = f'no connection rule of the kind "{kind}" matches'
             return Verdict(Decision.DENY, None, SqlReason.NO_RULE, explanation)
+        matching = [rule for rule in rules if rule.selects(client) or rule.could_restrict(client)]
         winner = max(matching, key=lambda rule: _OUTCOMES[rule.decision])
         timeouts = [rule.timeout for rule in matching if rule.decision is Decision.APPROVE]
         return Verdict(
