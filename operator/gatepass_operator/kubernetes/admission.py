@@ -6,21 +6,25 @@ know. Every replica serves them, leader or not, and from no cache that could be 
 
 import json
 from collections.abc import Awaitable, Callable
+from itertools import islice
 
 from aiohttp import web
 from prometheus_client import Counter
 
 from gatepass.errors import GatepassError
 from gatepass.pki.certificates import DEFAULT_IDENTITY_OID
+from gatepass.resources.db_service import DBService
 from gatepass.resources.fields import write_base64
 from gatepass.resources.gateway import Gateway
 from gatepass.resources.manifests import parse_object
+from gatepass.resources.problems import format_field, printable
 from gatepass_operator.kubernetes import names
 from gatepass_operator.kubernetes.api import CONFIG_MAP, NAMESPACE, SERVICE, Api, Kind, Object
 from gatepass_operator.kubernetes.injection import Peers, inject
 from gatepass_operator.kubernetes.settings import ClusterSettings
 from gatepass_operator.plan.planner import DEFAULT_GATEWAY
 
+_MAX_WARNINGS = 16  # the API server passes on 4,096 characters of them
 _REVIEWS = Counter("gatepass_admissions", "Admission reviews.", ["webhook", "allowed"])
 
 
@@ -38,8 +42,13 @@ class Admission:
         if old is not None and old.get("spec") == body.get("spec"):
             return {}  # so that an invalid one can still lose a finalizer
         metadata = {name: body["metadata"].get(name) for name in ("name", "namespace")}
-        parse_object({**body, "metadata": metadata})
-        return {}
+        resource = parse_object({**body, "metadata": metadata})
+        if not isinstance(resource, DBService):
+            return {}
+        faults = islice(resource.spec.warnings(), _MAX_WARNINGS)
+        # The API server drops a warning that holds a control character.
+        lines = (f"{format_field(('spec', *field))}: {message}" for field, message in faults)
+        return {"warnings": list(map(printable, lines))}
 
     async def _inject(self, request: Object) -> Object:
         pod, settings = request["object"], self._settings
