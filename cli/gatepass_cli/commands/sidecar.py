@@ -11,6 +11,7 @@ from gatepass.errors import InvalidValueError
 if TYPE_CHECKING:
     from gatepass.destinations import Destination
     from gatepass_dataplane.sidecar.credentials import Credentials, Key
+    from gatepass_dataplane.sidecar.forwards import Forward
 
 _DRAIN_SECONDS = 5.0
 
@@ -27,7 +28,10 @@ def sidecar(
     ] = "127.0.0.1:3128",
     forward: Annotated[
         list[str] | None,
-        typer.Option(metavar="LOCALPORT:HOST:PORT", help="Forward a loopback port. Repeatable."),
+        typer.Option(
+            metavar="LOCALPORT:HOST:PORT",
+            help="Forward a loopback port, or a Unix socket at a path. Repeatable.",
+        ),
     ] = None,
     key: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The agent's private key, as PEM.")
@@ -99,22 +103,28 @@ async def _serve(
     credentials: "Credentials",
     gateway: "Destination",
     listen: "Destination",
-    forwards: list[tuple[int, "Destination"]],
+    forwards: list["Forward"],
     *,
     same_user_only: bool,
 ) -> None:
     from gatepass.logs import get_logger
     from gatepass.service import stop_event
     from gatepass.tunnel.client import TunnelClient
-    from gatepass_dataplane.sidecar.service import Sidecar
+    from gatepass_dataplane.sidecar.service import Sidecar, is_same_user
 
     log, stop = get_logger(), stop_event()
     client = TunnelClient(gateway, credentials.context)
     local = Sidecar(client, same_user_only=same_user_only)
     try:
-        for port, destination in forwards:
-            bound = await local.forward("127.0.0.1", port, destination)
-            log.info("forwarding", address=str(bound), destination=str(destination))
+        for at, destination in forwards:
+            if isinstance(at, Path):
+                await local.forward_socket(
+                    at, destination, is_same_user if same_user_only else None
+                )
+                address = str(at)
+            else:
+                address = str(await local.forward("127.0.0.1", at, destination))
+            log.info("forwarding", address=address, destination=str(destination))
         bound = await local.serve_proxy(*listen)
         log.info(
             "proxy ready", address=str(bound), gateway=str(gateway), identity=credentials.identity

@@ -1,8 +1,10 @@
+import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from gatepass.errors import InvalidValueError
 from gatepass_cli.commands.options import (
     DatabaseUrlOption,
     LogLevel,
@@ -31,8 +33,15 @@ def up(
     ] = None,
     forward: Annotated[
         list[str] | None,
-        typer.Option(metavar="LOCALPORT:HOST:PORT", help="Tunnel a local port to a destination."),
+        typer.Option(
+            metavar="LOCALPORT:HOST:PORT",
+            help="Tunnel a local port, or a Unix socket at a path, to a destination.",
+        ),
     ] = None,
+    enforce: Annotated[
+        bool,
+        typer.Option("--enforce", help="Confine COMMAND, so that the sidecar is its only exit."),
+    ] = False,
     database_url: DatabaseUrlOption = None,
     lease: Annotated[
         str, typer.Option(metavar="DURATION", help="How long a signed row lasts, from 2s to 24h.")
@@ -48,6 +57,10 @@ def up(
     from gatepass_dataplane.sidecar.forwards import parse_forward
     from gatepass_operator.plan.leases import check_lease
 
+    if enforce and not command:
+        raise InvalidValueError("--enforce confines a command: give one after --")
+    if enforce and sys.platform != "linux":
+        raise InvalidValueError("--enforce needs Linux")
     if account is None and (command or forward):
         account = "default/default"
     options = UpOptions(
@@ -59,6 +72,7 @@ def up(
         lease=check_lease(parse_duration(lease)),
         otlp_endpoint=otlp_endpoint,
         command=command or (),
+        enforce=enforce,
     )
     configure_logs(log_level.number, "text")
     raise typer.Exit(run(up(options)))

@@ -7,26 +7,45 @@ import subprocess
 import sys
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 from gatepass_cli.local import supervisor
 
 
+class Supervisor(NamedTuple):
+    process: subprocess.Popen[bytes]
+    line: socket.socket
+
+
+def start_supervisor(
+    module: str = supervisor.__name__, *also: socket.socket, env: Mapping[str, str] | None = None
+) -> Supervisor:
+    """Its arguments are the descriptors of its end of the line, and of `also`."""
+    ours, theirs = socket.socketpair()
+    with theirs:
+        descriptors = [each.fileno() for each in (theirs, *also)]
+        # Not the loop's own subprocesses: uvloop kills those when they are abandoned.
+        process = subprocess.Popen(
+            [sys.executable, "-P", "-m", module, *map(str, descriptors)],
+            pass_fds=descriptors,
+            env=env,
+        )
+    return Supervisor(process, ours)
+
+
 async def run_command(
-    argv: Sequence[str], environment: Mapping[str, str], stop: asyncio.Event
+    argv: Sequence[str],
+    environment: Mapping[str, str],
+    stop: asyncio.Event,
+    under: Supervisor | None = None,
 ) -> int:
     """Run `argv` on our standard streams, until it ends or `stop` is set.
 
     Returns its status as a shell would. `environment` is the whole of its environment.
     """
     loop = asyncio.get_running_loop()
-    ours, theirs = socket.socketpair()
+    process, ours = under or start_supervisor()
     with ours:
-        with theirs:
-            # Not the loop's own subprocesses: uvloop kills those when they are abandoned.
-            process = subprocess.Popen(  # noqa: ASYNC220
-                [sys.executable, "-P", "-m", supervisor.__name__, str(theirs.fileno())],
-                pass_fds=[theirs.fileno()],
-            )
         ours.setblocking(False)
 
         async def instruct() -> None:

@@ -3,6 +3,7 @@
 import ssl
 from collections.abc import Mapping
 from pathlib import Path
+from urllib.parse import unquote, urlsplit
 
 from gatepass.destinations import Destination
 from gatepass_operator.state import StateFolder
@@ -13,6 +14,7 @@ _PROXY_VARIABLES = ("HTTP_PROXY", "HTTPS_PROXY", "http_proxy", "https_proxy")
 _CA_VARIABLES = ("SSL_CERT_FILE", "REQUESTS_CA_BUNDLE", "CURL_CA_BUNDLE", "NODE_EXTRA_CA_CERTS")
 # Inherited exceptions would send traffic round the sidecar, and the registry is not the agent's.
 _DROPPED = ("NO_PROXY", "no_proxy", "ALL_PROXY", "all_proxy", DATABASE_URL_VARIABLE)
+_COLLECTOR_HEADERS = ("OTEL_EXPORTER_OTLP_HEADERS", "OTEL_EXPORTER_OTLP_TRACES_HEADERS")
 _SYSTEM_ROOTS = (
     "/etc/ssl/certs/ca-certificates.crt",
     "/etc/pki/tls/certs/ca-bundle.crt",
@@ -31,6 +33,29 @@ def command_environment(
         **dict.fromkeys(_PROXY_VARIABLES, f"http://{proxy}"),
         "NODE_USE_ENV_PROXY": "1",
         "GATEPASS_CA": str(state.ca_certificate),
+    }
+
+
+def public_files(environment: Mapping[str, str]) -> list[Path]:
+    """The certificates that a command with this environment will want to read."""
+    names = *_CA_VARIABLES, "GATEPASS_CA", "PGSSLROOTCERT"
+    return [Path(environment[name]) for name in names if environment.get(name)]
+
+
+def without_secrets(inherited: Mapping[str, str], database_url: str | None) -> dict[str, str]:
+    """Leaves out what `up` itself logs in with, under whichever name it came."""
+    login = urlsplit(database_url or "")
+    password = unquote(login.password or "")
+    whole_values = {password, login.password} - {"", None}
+    names = {DATABASE_URL_VARIABLE, *_COLLECTOR_HEADERS}
+    if database_url and not password:
+        names |= {"PGPASSWORD", "PGPASSFILE"}  # The driver looks there next.
+    return {
+        name: value
+        for name, value in inherited.items()
+        if name not in names
+        and value not in whole_values
+        and not (database_url and database_url in value)
     }
 
 

@@ -104,10 +104,10 @@ class _Supervisor:
                     process.send_signal(number)
 
 
-def main() -> int:
+def supervise(line: int) -> int:
     supervisor = _Supervisor()
     # `select` takes only low descriptors, and `up` may have had thousands open.
-    up = socket.socket(fileno=os.dup(int(sys.argv[1])))
+    up = socket.socket(fileno=os.dup(line))
     with up.makefile("rb") as lines:
         job = lines.readline()
     if not job.endswith(b"\n"):
@@ -117,4 +117,4 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(supervise(int(sys.argv[1])))

@@ -3,7 +3,7 @@
 import asyncio
 import os
 import signal
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass, field
 from datetime import timedelta
@@ -12,6 +12,7 @@ from pathlib import Path
 from cryptography import x509
 
 from gatepass.audit.log import AuditLog
+from gatepass.audit.repeats import Repeats
 from gatepass.audit.stores import PostgresStore
 from gatepass.destinations import Destination
 from gatepass.errors import GatepassError
@@ -24,13 +25,14 @@ from gatepass.registry.schema import migrate
 from gatepass.service import background, on_hangup, stop_event, unless_stopped
 from gatepass.times import utc_now
 from gatepass.tunnel.client import TunnelClient
-from gatepass_cli.local.command import run_command
-from gatepass_cli.local.environment import command_environment
+from gatepass_cli.local.agent_side import AgentSide, ConfinedSide
+from gatepass_cli.local.environment import command_environment, without_secrets
 from gatepass_cli.local.postgres import EmbeddedPostgres
+from gatepass_cli.local.unavoidability import Unconfined
 from gatepass_dataplane.gateway.authorizer import RegistryAccess
 from gatepass_dataplane.gateway.service import Gateway, GatewayConfig
 from gatepass_dataplane.sidecar.enrolled_key import EnrolledKey
-from gatepass_dataplane.sidecar.service import Sidecar
+from gatepass_dataplane.sidecar.forwards import Forward
 from gatepass_operator.authority.enrolling import Enroller
 from gatepass_operator.authority.witness import Witness
 from gatepass_operator.file_source import ADMIN_NAMESPACE, FileSource
@@ -44,6 +46,7 @@ _LOOPBACK = "127.0.0.1"
 _DRAIN_SECONDS = 4.0
 _DRAIN_SECONDS_AFTER_COMMAND = 1.0
 _LAST_WORDS_SECONDS = 1.0
+_FOLLOW_SECONDS = 0.05
 
 log = get_logger()
 
@@ -54,11 +57,12 @@ class UpOptions:
     state: Path
     identity: str | None
     """The ServiceAccount that gets a sidecar."""
-    forwards: Sequence[tuple[int, Destination]]
+    forwards: Sequence[Forward]
     database_url: str | None = field(repr=False)
     lease: timedelta
     otlp_endpoint: str | None
     command: Sequence[str]
+    enforce: bool = False
 
 
 async def up(options: UpOptions) -> int:
@@ -66,20 +70,22 @@ async def up(options: UpOptions) -> int:
     state = StateFolder(options.state)
     source = FileSource(options.paths, state)
     on_hangup(source.reloader.request)
+    unconfined = None if options.enforce else Unconfined(has_command=bool(options.command))
+    if unconfined:
+        unconfined.review(source.reloader.initial.resources.values())
     state.create()
     async with AsyncExitStack() as stack:
         ca = stack.enter_context(state.running())
-        machine = _Machine(options, state, source, ca, stack)
+        machine = _Machine(options, state, source, ca, stack, unconfined)
         if not await unless_stopped(machine.start(), stop):
             return 128 + signal.SIGINT if options.command else 0
         if not options.command:
             await stop.wait()
             await machine.drain(_DRAIN_SECONDS)
             return 0
-        assert machine.proxy is not None
-        status = await run_command(
-            options.command, command_environment(os.environ, machine.proxy, state), stop
-        )
+        assert machine.agent is not None
+        environment = command_environment(machine.inherited, machine.agent.proxy, state)
+        status = await machine.agent.run(options.command, environment, stop)
         await machine.drain(_DRAIN_SECONDS_AFTER_COMMAND)
         return status
 
@@ -93,8 +99,14 @@ class _Machine:
     source: FileSource
     ca: CertificateAuthority
     stack: AsyncExitStack
-    proxy: Destination | None = None
-    _sidecar: Sidecar | None = None
+    unconfined: Unconfined | None
+    agent: AgentSide | None = None
+
+    @property
+    def inherited(self) -> Mapping[str, str]:
+        """The part of our environment that is passed on."""
+        options = self.options
+        return without_secrets(os.environ, options.database_url) if options.enforce else os.environ
 
     async def start(self) -> None:
         url = self.options.database_url or await self._start_postgres()
@@ -106,10 +118,12 @@ class _Machine:
         await self.stack.enter_async_context(background(self._witness.run()))
         if self.options.identity is not None:
             await self._start_sidecar(self.options.identity)
+        await self._follow_policy()
         listeners = {
             "gateway": self._gateway.address,
             "metrics": self._gateway.metrics_address,
-            "proxy": self.proxy,
+            # A sandbox's address means nothing out here.
+            "proxy": self.agent.proxy if self.agent and not self.options.enforce else None,
         }
         endpoints = {name: str(address) for name, address in listeners.items() if address}
         write_json(
@@ -122,8 +136,8 @@ class _Machine:
         timeout = min(limit, self._gateway.settings.drain_timeout.total_seconds())
         async with asyncio.TaskGroup() as group:
             group.create_task(self._gateway.drain(timeout))
-            if self._sidecar is not None:
-                group.create_task(self._sidecar.close(timeout))
+            if self.agent is not None:
+                group.create_task(self.agent.sidecar.close(timeout))
 
     def _remember_database(self) -> None:
         """For the administrative commands, and only once it is known to work."""
@@ -145,6 +159,8 @@ class _Machine:
         self.stack.callback(self._witness.export)
         await self.stack.enter_async_context(audit)
         self.stack.push_async_callback(self._witness_the_end)
+        self._repeats = Repeats(audit)
+        self.stack.callback(self._repeats.flush)
 
         settings = Settings(ADMIN_NAMESPACE, self.options.lease)
         start = Plan.start(settings, utc_now(), self.state.revocations())
@@ -210,8 +226,33 @@ class _Machine:
         await self.stack.enter_async_context(background(key.renew_forever()))
         client = TunnelClient(self._gateway.address, lambda: key.context)
         self.stack.push_async_callback(client.close)
-        self._sidecar = Sidecar(client)
-        self.stack.push_async_callback(self._sidecar.close)
-        self.proxy = await self._sidecar.serve_proxy(_LOOPBACK, 0)
-        for port, destination in self.options.forwards:
-            await self._sidecar.forward(_LOOPBACK, port, destination)
+        options = self.options
+        if options.enforce:
+            self.agent = ConfinedSide(
+                identity,
+                options.forwards,
+                self._repeats,
+                state=self.state.path,
+                policy=options.paths,
+                inherited=self.inherited,
+            )
+        else:
+            self.agent = AgentSide(identity, options.forwards, self._repeats)
+        await self.agent.start(client, self.stack)
+
+    async def _follow_policy(self) -> None:
+        async def apply(plan: Plan) -> Plan:
+            if self.unconfined:
+                self.unconfined.review(plan.resources.values())
+            if self.agent:
+                await self.agent.follow(plan)
+            return plan
+
+        async def follow(applied: Plan) -> None:
+            while True:
+                await asyncio.sleep(_FOLLOW_SECONDS)
+                if self._reconciler.plan.resources is not applied.resources:
+                    applied = await apply(self._reconciler.plan)
+
+        first = await apply(self._reconciler.plan)
+        await self.stack.enter_async_context(background(follow(first)))

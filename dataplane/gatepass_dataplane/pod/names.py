@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address
 
 from gatepass.destinations import Destination
+from gatepass.errors import InvalidValueError
 
 IPV4_RANGE = IPv4Network("127.128.0.0/9")
 IPV6_RANGE = IPv6Network("fd67:6174:6570::/96")
@@ -21,7 +22,7 @@ MAX_NAMES = 2048
 def qualify(host: str, search_domain: str) -> str:
     """The gateway would look a single label up in its own namespace, and not in the pod's."""
     is_label = "." not in host and ":" not in host and host != LOCALHOST
-    return f"{host}.{search_domain}" if is_label else host
+    return f"{host}.{search_domain}" if is_label and search_domain else host
 
 
 def as_ipv6(address: IPv4Address) -> IPv6Address:
@@ -64,6 +65,15 @@ class NameTable:
 
     def name_at(self, address: IPv4Address) -> str | None:
         return self._names.get(address)
+
+    def by_name(self, asked: Destination, search_domain: str = "") -> Destination:
+        """What the gateway is asked for, since it decides by name."""
+        address = stand_in(asked.host)
+        if address is None:
+            return Destination(qualify(asked.host, search_domain), asked.port)
+        if name := self.name_at(address):
+            return Destination(name, asked.port)
+        raise InvalidValueError(f"{asked.host} stands for no name now: look the name up again")
 
 
 class Ports:

@@ -17,11 +17,11 @@ from dns.rcode import Rcode
 from dns.rdataclass import RdataClass
 from dns.rdatatype import RdataType
 
-from gatepass.destinations import Destination, parse_destination
-from gatepass.errors import GatepassError, InvalidValueError
+from gatepass.destinations import parse_destination
+from gatepass.errors import InvalidValueError
 from gatepass.service import background
-from gatepass.tunnel import sockets
 from gatepass_dataplane.pod.names import LOCALHOST, as_ipv6, qualify
+from gatepass_dataplane.sidecar.binding import Bind, bind_here
 
 PORT = 53
 _TTL_SECONDS = 5
@@ -42,14 +42,15 @@ class Resolver:
         self._tcp_clients: set[asyncio.Task[None]] = set()
 
     @asynccontextmanager
-    async def serving(self, host: str) -> AsyncIterator[None]:
+    async def serving(self, host: str, bind: Bind = bind_here) -> AsyncIterator[None]:
         loop = asyncio.get_running_loop()
-        udp, inbox = await loop.create_datagram_endpoint(_Inbox, sock=_bind_udp(host))
+        udp, inbox = await loop.create_datagram_endpoint(
+            _Inbox, sock=await bind(host, PORT, socket.SOCK_DGRAM)
+        )
         with closing(udp):
-            tcp, _ = await sockets.listen(
+            tcp = await loop.create_server(
                 lambda: asyncio.StreamReaderProtocol(asyncio.StreamReader(), self._accept),
-                host,
-                PORT,
+                sock=await bind(host, PORT, socket.SOCK_STREAM),
             )
             with closing(tcp):
                 async with background(self._serve_udp(udp, inbox)):
@@ -118,17 +119,6 @@ class Resolver:
                 if response is None or writer.is_closing():
                     return
                 writer.write(len(response).to_bytes(2) + response)
-
-
-def _bind_udp(host: str) -> socket.socket:
-    sock = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_DGRAM)
-    try:
-        sock.bind((host, PORT))
-    except OSError as error:
-        sock.close()
-        where = Destination(host, PORT)
-        raise GatepassError(f"cannot listen on {where}: {error.strerror}") from None
-    return sock
 
 
 class _Inbox(asyncio.DatagramProtocol):

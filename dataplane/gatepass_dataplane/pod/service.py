@@ -10,7 +10,7 @@ from ipaddress import IPv4Address
 from pathlib import Path
 
 from gatepass.destinations import Destination
-from gatepass.errors import GatepassError, InvalidValueError
+from gatepass.errors import GatepassError
 from gatepass.logs import get_logger
 from gatepass.service import background
 from gatepass.tunnel.client import TunnelClient
@@ -19,7 +19,8 @@ from gatepass_dataplane.pod.authority import Authority
 from gatepass_dataplane.pod.boundary import wait_for_boundary
 from gatepass_dataplane.pod.enrolment import Enrolment
 from gatepass_dataplane.pod.listeners import Listeners
-from gatepass_dataplane.pod.names import NameTable, qualify, stand_in
+from gatepass_dataplane.pod.names import NameTable
+from gatepass_dataplane.pod.trust import write_roots
 from gatepass_dataplane.sidecar.enrolled_key import EnrolledKey
 from gatepass_dataplane.sidecar.service import Sidecar
 
@@ -39,6 +40,8 @@ class PodSettings:
     authority_name: str
     canary: Destination
     ca_pem: bytes
+    inspection_ca_pem: bytes
+    roots_file: Path
     identity_oid: str
     token_file: Path
     status_file: Path
@@ -56,6 +59,7 @@ async def serve_pod(settings: PodSettings) -> None:
     last_words = ""  # With none, the kubelet shows the end of the log after a crash.
     try:
         _prepare_process()
+        write_roots(settings.roots_file, settings.inspection_ca_pem)
         await _PodSidecar(settings).run()
     except GatepassError as error:
         last_words = str(error)
@@ -127,19 +131,10 @@ class _PodSidecar:
         return address
 
     def _captured(self, transport: asyncio.Transport) -> Destination:
-        original = capture.original_destination(transport)
-        if original is None:
-            raise InvalidValueError("it was made straight to the capture port")
-        return self._by_name(original)
+        return self._by_name(capture.original_destination(transport))
 
     def _by_name(self, asked: Destination) -> Destination:
-        """What the gateway is asked for, since it decides by name."""
-        address = stand_in(asked.host)
-        if address is None:
-            return Destination(qualify(asked.host, self._settings.search_domain), asked.port)
-        if name := self._names.name_at(address):
-            return Destination(name, asked.port)
-        raise InvalidValueError(f"{asked.host} stands for no name now: look the name up again")
+        return self._names.by_name(asked, self._settings.search_domain)
 
     def _report(self, status: str) -> None:
         """One line, which the startup probe prints."""

@@ -2,9 +2,12 @@
 
 import asyncio
 import os
+import socket
 import sys
 from collections.abc import Awaitable, Callable
+from contextlib import ExitStack
 from functools import partial
+from pathlib import Path
 
 from gatepass.destinations import Destination
 from gatepass.errors import InvalidValueError
@@ -14,19 +17,34 @@ from gatepass.tunnel import sockets
 from gatepass.tunnel.client import TunnelClient
 from gatepass.tunnel.errors import GatewayUnreachableError, RefusedError
 from gatepass.tunnel.stream import Stream
+from gatepass_dataplane.sidecar import unix
+from gatepass_dataplane.sidecar.binding import Bind, bind_here
 from gatepass_dataplane.sidecar.channel import Channel
 from gatepass_dataplane.sidecar.owners import endpoint, owner_of
 from gatepass_dataplane.sidecar.proxy import ProxyClient, relay
 
 MAX_CONNECTIONS = 32_768
+_BACKLOG = 4096
 _LOCAL_NAMES = ("localhost", "127.0.0.1", "::1")
 _OTHER_USER = Refusal(403, "other_user", "this sidecar serves only the user who started it")
 
 _Serve = Callable[[Channel, Refusal | None], Awaitable[None]]
 Route = Callable[[asyncio.Transport], Destination]
 """Where a local connection is going. Raises `InvalidValueError` to have it reset."""
+Admits = Callable[[unix.Peer, Destination], bool]
+"""Whether a process may use the Unix socket that leads to a destination."""
 
 log = get_logger()
+
+
+def is_same_user(peer: unix.Peer, destination: Destination) -> bool:
+    if peer.uid != os.geteuid():
+        log.warning(
+            "refused a local connection from another user",
+            uid=peer.uid,
+            destination=str(destination),
+        )
+    return peer.uid == os.geteuid()
 
 
 class Sidecar:
@@ -42,11 +60,14 @@ class Sidecar:
         same_user_only: bool = True,
         head_timeout: float = 30.0,
         translate: Callable[[Destination], Destination] = lambda asked: asked,
+        bind: Bind = bind_here,
     ) -> None:
         self._client = client
         self._same_user_only = same_user_only and sys.platform == "linux"
         self._head_timeout = head_timeout
         self._translate = translate
+        self._bind = bind
+        self._socket_files = ExitStack()
         self._listeners: list[asyncio.Server] = []
         self._forwards: dict[int, Destination] = {}
         self._tasks: dict[Channel, asyncio.Task[None]] = {}
@@ -61,10 +82,28 @@ class Sidecar:
         self._forwards[bound.port] = destination
         return bound
 
+    async def forward_socket(
+        self, path: Path, destination: Destination, admits: Admits | None
+    ) -> None:
+        """Without `admits`, it serves whoever can reach `path`."""
+
+        def accept(channel: Channel) -> None:
+            sock = channel.transport.get_extra_info("socket")
+            if admits and unix.CHECKS_PEERS and not admits(unix.peer_of(sock), destination):
+                channel.transport.abort()
+            else:
+                self._accept(partial(self._serve_forward, lambda _: destination), channel)
+
+        # Where peers are checked, the file is open to all: a refusal by its mode would go unseen.
+        file = unix.listening_at(path, is_private=admits is not None and not unix.CHECKS_PEERS)
+        listener = await asyncio.get_running_loop().create_unix_server(
+            lambda: Channel(accept), sock=self._socket_files.enter_context(file), backlog=_BACKLOG
+        )
+        self._listeners.append(listener)
+
     async def intercept(self, host: str, port: int, route: Route) -> asyncio.Server:
         """Tunnel each connection to where `route` says, until the caller closes the listener."""
-        accept = partial(self._accept, partial(self._serve_forward, route))
-        listener, _ = await sockets.listen(lambda: Channel(accept), host, port)
+        listener, _ = await self._serve_at(host, port, partial(self._serve_forward, route))
         return listener
 
     async def close(self, timeout: float = 0) -> None:
@@ -72,6 +111,7 @@ class Sidecar:
         self._closing = True
         for listener in self._listeners:
             listener.close()
+        self._socket_files.close()
         for channel, proxy_client in self._proxy_clients.items():
             proxy_client.stop_after_request()
             if proxy_client.is_idle:
@@ -84,8 +124,7 @@ class Sidecar:
             await asyncio.gather(*unfinished, return_exceptions=True)
 
     async def _listen(self, host: str, port: int, serve: _Serve) -> Destination:
-        accept = partial(self._accept, serve)
-        listener, bound = await sockets.listen(lambda: Channel(accept), host, port)
+        listener, bound = await self._serve_at(host, port, serve)
         self._listeners.append(listener)
         if not endpoint(bound)[0].is_loopback:
             log.warning(
@@ -93,6 +132,15 @@ class Sidecar:
                 address=str(bound),
             )
         return bound
+
+    async def _serve_at(
+        self, host: str, port: int, serve: _Serve
+    ) -> tuple[asyncio.Server, Destination]:
+        sock = await self._bind(host, port, socket.SOCK_STREAM)
+        bound = Destination(*sock.getsockname()[:2])
+        accept = partial(self._accept, serve)
+        loop = asyncio.get_running_loop()
+        return await loop.create_server(lambda: Channel(accept), sock=sock, backlog=_BACKLOG), bound
 
     def _accept(self, serve: _Serve, channel: Channel) -> None:
         # Only a connection that is served to its end is closed cleanly.
@@ -113,7 +161,7 @@ class Sidecar:
             log.error("a local connection failed", exc_info=task.exception())
 
     def _admits(self, transport: asyncio.Transport) -> bool:
-        if not self._same_user_only:
+        if not self._same_user_only or transport.get_extra_info("socket").family == socket.AF_UNIX:
             return True
         peer = transport.get_extra_info("peername")
         if peer is None:

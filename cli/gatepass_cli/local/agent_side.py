@@ -1,0 +1,106 @@
+"""What `up` sets up for the agent: a sidecar, on this machine's loopback or in a sandbox."""
+
+import asyncio
+from collections.abc import Mapping, Sequence
+from contextlib import AsyncExitStack
+from pathlib import Path
+
+from gatepass.audit.repeats import Repeats
+from gatepass.destinations import Destination
+from gatepass.resources.db_service import DBService
+from gatepass.tunnel.client import TunnelClient
+from gatepass_cli.local.command import run_command
+from gatepass_cli.local.environment import public_files
+from gatepass_cli.local.incidents import Incidents
+from gatepass_cli.sandbox.exits import Exits, loopback_routes
+from gatepass_cli.sandbox.handle import open_sandbox
+from gatepass_cli.sandbox.layout import Layout, lay_out
+from gatepass_cli.sandbox.network import PROXY_PORT
+from gatepass_dataplane.sidecar.forwards import Forward
+from gatepass_dataplane.sidecar.service import Sidecar
+from gatepass_operator.plan.planner import Plan
+
+_LOOPBACK = "127.0.0.1"
+
+
+class AgentSide:
+    sidecar: Sidecar
+    proxy: Destination
+
+    def __init__(self, identity: str, forwards: Sequence[Forward], repeats: Repeats) -> None:
+        self._identity, self._forwards = identity, forwards
+        self._incidents = Incidents(repeats, identity)
+
+    async def start(self, client: TunnelClient, stack: AsyncExitStack) -> None:
+        await self._listen(Sidecar(client), 0, stack)
+
+    async def follow(self, plan: Plan) -> None:
+        self._incidents.databases = {
+            each.spec.upstream: f"{ref.namespace}/{ref.name}"
+            for ref, each in plan.resources.items()
+            if isinstance(each, DBService)
+        }
+
+    async def run(
+        self, argv: Sequence[str], environment: Mapping[str, str], stop: asyncio.Event
+    ) -> int:
+        return await run_command(argv, environment, stop)
+
+    async def _listen(self, sidecar: Sidecar, proxy_port: int, stack: AsyncExitStack) -> None:
+        self.sidecar = sidecar
+        stack.push_async_callback(sidecar.close)
+        self.proxy = await sidecar.serve_proxy(_LOOPBACK, proxy_port)
+        for at, destination in self._forwards:
+            if isinstance(at, Path):
+                await sidecar.forward_socket(at, destination, self._incidents.admits)
+            else:
+                await sidecar.forward(_LOOPBACK, at, destination)
+
+
+class ConfinedSide(AgentSide):
+    def __init__(
+        self,
+        identity: str,
+        forwards: Sequence[Forward],
+        repeats: Repeats,
+        *,
+        state: Path,
+        policy: Sequence[Path],
+        inherited: Mapping[str, str],
+    ) -> None:
+        super().__init__(identity, forwards, repeats)
+        self._state, self._policy, self._inherited = state, policy, inherited
+        self._kept = [at for at, _ in forwards if isinstance(at, Path)]
+
+    async def start(self, client: TunnelClient, stack: AsyncExitStack) -> None:
+        opening = open_sandbox(self._inherited, self._incidents.note_attempt)
+        self._sandbox = await stack.enter_async_context(opening)
+        self._incidents.is_in_sandbox = self._sandbox.holds
+        self._exits = Exits(client, self._sandbox.bind)
+        await self._listen(self._exits.sidecar, PROXY_PORT, stack)
+        await stack.enter_async_context(self._exits.serving())
+
+    async def follow(self, plan: Plan) -> None:
+        await super().follow(plan)
+        permitted = {
+            destination
+            for each in plan.permissions.values()
+            if each.terms.identity == self._identity
+            for destination in each.terms.permission.spec.destinations
+        }
+        routes = loopback_routes(permitted, self._incidents.databases)
+        forwarded = {at for at, _ in self._forwards}
+        await self._exits.route_loopback(
+            {at: destination for at, destination in routes.items() if at.port not in forwarded}
+        )
+        await self._sandbox.update(self._lay_out)
+
+    async def run(
+        self, argv: Sequence[str], environment: Mapping[str, str], stop: asyncio.Event
+    ) -> int:
+        self._kept += public_files(environment)
+        await self._sandbox.confine(self._lay_out)
+        return await run_command(argv, environment, stop, self._sandbox.supervisor)
+
+    def _lay_out(self) -> Layout:
+        return lay_out([self._state], self._policy, self._kept)

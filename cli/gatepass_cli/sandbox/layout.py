@@ -1,0 +1,93 @@
+"""Which paths the command must not see, change or move. `up` works it out from outside."""
+
+import importlib.util
+import os
+import sys
+import sysconfig
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from gatepass.errors import GatepassError
+from gatepass.resources.reading import is_searched
+
+_MAX_LINKS = 40
+_PACKAGES = ("gatepass", "gatepass_cli", "gatepass_dataplane", "gatepass_operator")
+# uid 0 owns these, so it needs no capability to have the machine run what it writes there.
+_SYSTEM = (
+    *("/boot", "/etc", "/sys", "/var/spool"),
+    *(f"{root}/{name}" for root in ("", "/usr") for name in ("bin", "sbin", "lib", "lib64")),
+)
+
+
+class Layout(NamedTuple):
+    """No path has a symbolic link before its last part."""
+
+    hidden: Sequence[str]
+    kept: Sequence[str]
+    """Files and sockets that stay in reach, even within a hidden folder."""
+    read_only: Sequence[str]
+    pinned: Sequence[str]
+    """The folders and links on the way to the others, which must not be renamed or removed."""
+
+
+def lay_out(private: Sequence[Path], policy: Sequence[Path], kept: Iterable[Path]) -> Layout:
+    hidden_ways = [_way_to(path) for path in (*private, *policy, *_links_under(policy))]
+    fixed_ways = [_way_to(path) for path in (*map(Path, _SYSTEM), *_our_code()) if path.exists()]
+    hidden = _outermost(way[-1] for way in hidden_ways)
+    steps = {step for way in (*hidden_ways, *fixed_ways) for step in way[1:-1]}
+    return Layout(
+        hidden=hidden,
+        kept=sorted({os.path.realpath(path) for path in kept}),
+        read_only=_outermost(way[-1] for way in fixed_ways),
+        pinned=sorted(str(step) for step in steps if not is_within(step, hidden)),
+    )
+
+
+def is_within(path: Path, others: Iterable[str]) -> bool:
+    return not {str(path), *map(str, path.parents)}.isdisjoint(others)
+
+
+def _outermost(paths: Iterable[Path]) -> list[str]:
+    unique = set(paths)
+    return sorted(str(path) for path in unique if unique.isdisjoint(path.parents))
+
+
+def _way_to(path: Path) -> list[Path]:
+    """Every folder and link that a lookup passes, from the root to what it finds."""
+    here, links = Path("/"), 0
+    way, pending = [here], list(reversed(path.absolute().parts))
+    while pending:
+        part = pending.pop()
+        step = here.parent if part == ".." else here / part
+        if step != step.parent:
+            way.append(step)
+        if not os.path.islink(step):  # noqa: PTH114, for it never raises
+            here = step
+        elif (links := links + 1) > _MAX_LINKS:
+            raise GatepassError(f"cannot hide {path}: too many levels of symbolic links")
+        else:
+            pending += reversed(step.readlink().parts)
+    return way if way[-1] == here else [*way, here]
+
+
+def _links_under(policy: Sequence[Path]) -> Iterator[Path]:
+    """Those that `up` follows: to manifests, and to folders that may yet get one."""
+    seen = set()
+    for path in policy:
+        for folder, folders, files in os.walk(path, followlinks=True):
+            if (real := os.path.realpath(folder)) in seen:
+                folders.clear()
+                continue
+            seen.add(real)
+            folders[:] = [name for name in folders if not name.startswith(".")]
+            entries = (Path(folder, name) for name in (*folders, *files))
+            yield from (each for each in entries if each.is_symlink() and is_searched(each))
+
+
+def _our_code() -> list[Path]:
+    """`up` imports modules and starts workers while the command runs."""
+    specs = map(importlib.util.find_spec, _PACKAGES)
+    packages = [Path(spec.origin).parent for spec in specs if spec and spec.origin]
+    folders = map(sysconfig.get_path, ("stdlib", "purelib", "platlib", "scripts"))
+    return [*packages, *map(Path, folders), Path(sys.executable), Path(sys.prefix, "pyvenv.cfg")]
