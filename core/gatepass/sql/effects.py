@@ -64,6 +64,8 @@ class Statement:
     """Every function that it calls by name."""
     operators: tuple[DbObject, ...] = ()
     """Every operator that it uses, with the kind `function`."""
+    attributes: tuple[DbObject, ...] = ()
+    """Every `name` in `row.name`, with the kind `function`: it is a call unless it is a column."""
     error: str = ""
     """Why its effect is `unknown`. It quotes no constant."""
 
@@ -72,6 +74,8 @@ class Statement:
     digest: str = ""
     redacted: str = ""
     """Its text without constants and comments, cut to a bounded length."""
+    holds_secret: bool = False
+    """Its constants may include a password or a key, so only `redacted` may be shown."""
 
     boundary: Boundary | None = None
     prepares: "tuple[str, Statement] | None" = None
