@@ -1,0 +1,133 @@
+"""A catalog written in a file, for `gatepass db explain`. It reads agentsh's fixtures too."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Annotated, ClassVar, Literal
+
+from pydantic import ConfigDict, Field, StrictStr, ValidationError
+
+from gatepass.files import read_file
+from gatepass.resources.base import Fault, Model
+from gatepass.resources.documents import parse_documents
+from gatepass.resources.messages import explain
+from gatepass.resources.problems import InvalidResourcesError, Problem, format_field, quoted
+from gatepass.resources.reading import MAX_FILE_SIZE
+from gatepass.resources.text import Text, UnreadableError
+from gatepass.sql.catalog import Catalog, Entry, Function, Name, NameKind, Origin, relation_entry
+from gatepass.sql.reach import Link, Links, Relation
+
+_Identifier = Annotated[StrictStr, Field(min_length=1, max_length=63)]
+_ALWAYS_SEARCHED = ("pg_temp", "pg_catalog")
+
+
+class _Part(Model):
+    model_config = ConfigDict(alias_generator=str)
+
+
+class _Relation(_Part):
+    ignored: ClassVar = frozenset({"oid", "owner"})
+
+    schema_name: _Identifier = Field(alias="schema")
+    name: _Identifier
+    kind: Literal[
+        "table", "partitioned_table", "view", "materialized_view", "foreign_table", "sequence"
+    ] = "table"
+    reads: tuple[StrictStr, ...] = ()
+    inherits: tuple[StrictStr, ...] = ()
+    server: _Identifier = "unnamed"
+
+    @property
+    def relation(self) -> Relation:
+        server = self.server if self.kind == "foreign_table" else ""
+        return Relation(self.schema_name, self.name, server)
+
+
+class _Function(_Part):
+    ignored: ClassVar = frozenset({"oid", "strict", "return_type_oid"})
+
+    schema_name: _Identifier = Field(alias="schema")
+    name: _Identifier
+    identity_args: StrictStr = ""
+    volatility: Literal["volatile", "stable", "immutable"] = "volatile"
+
+    @property
+    def function(self) -> Function:
+        arguments = tuple(filter(None, map(str.strip, self.identity_args.split(","))))
+        origin = Origin.SERVER if self.schema_name == "pg_catalog" else Origin.USER
+        is_volatile = self.volatility == "volatile"
+        return Function(self.schema_name, self.name, arguments, origin, is_volatile)
+
+
+class Fixture(_Part):
+    search_path: tuple[_Identifier, ...] = ("public",)
+    relations: tuple[_Relation, ...] = ()
+    functions: tuple[_Function, ...] = ()
+
+    def faults(self) -> Iterator[Fault]:
+        listed = Counter(each.relation.identity for each in self.relations)
+        for index, each in enumerate(self.relations):
+            if listed[each.relation.identity] > 1:
+                yield Fault(("relations", index), f"{quoted(each.relation.identity)} is repeated")
+            for field, others in (("reads", each.reads), ("inherits", each.inherits)):
+                for place, other in enumerate(others):
+                    if other not in listed:
+                        message = f"{quoted(other)} is not the `schema.name` of a listed relation"
+                        yield Fault(("relations", index, field, place), message)
+
+    def entries(self, names: Iterable[Name]) -> Catalog:
+        """As a server with this catalog would answer."""
+        links = self._links()
+        return {name: self._entry(name, links) for name in names}
+
+    def _entry(self, name: Name, links: Links) -> Entry:
+        path = [*(s for s in _ALWAYS_SEARCHED if s not in self.search_path), *self.search_path]
+        schemas = [name.schema] if name.schema else path
+        if name.kind is NameKind.RELATION:
+            found = {r.schema_name: r.relation for r in self.relations if r.name == name.name}
+            first = [found[schema] for schema in schemas if schema in found][:1]
+            return relation_entry(found.values() if name.anywhere else first, name.use, links)
+        functions = (
+            each.function
+            for each in self.functions
+            if each.name == name.name and (name.anywhere or each.schema_name in schemas)
+        )
+        if name.kind is NameKind.ATTRIBUTE:
+            return Entry(functions=tuple(each for each in functions if len(each.arguments) == 1))
+        return Entry(functions=tuple(functions) if name.kind is NameKind.FUNCTION else ())
+
+    def _links(self) -> Links:
+        listed = {each.relation.identity: each.relation for each in self.relations}
+        links = defaultdict(list)
+        for each in self.relations:
+            for others, link, inverse in (
+                (each.reads, Link.SOURCE, Link.VIEW),
+                (each.inherits, Link.PARENT, Link.CHILD),
+            ):
+                for other in dict.fromkeys(others):
+                    links[each.relation].append((link, listed[other]))
+                    links[listed[other]].append((inverse, each.relation))
+        return links
+
+
+def read_fixture(path: Path) -> Fixture:
+    file = str(path)
+    try:
+        documents = list(parse_documents(Text(read_file(path, limit=MAX_FILE_SIZE)).clean))
+    except UnreadableError as error:
+        raise InvalidResourcesError([Problem(file, error.line, "", str(error))]) from None
+    if flaws := [flaw for document in documents for flaw in document.flaws]:
+        raise InvalidResourcesError(
+            Problem(file, flaw.line, format_field(flaw.field), flaw.message) for flaw in flaws
+        )
+    roots = [root for root, _ in documents if root and root.value is not None]
+    if len(roots) != 1 or not isinstance(roots[0].value, dict):
+        message = "a catalog fixture is one mapping, with `search_path`, `relations` or `functions`"
+        raise InvalidResourcesError([Problem(file, roots[-1].line if roots else None, "", message)])
+    try:
+        return Fixture.model_validate(roots[0].value, by_alias=True, by_name=False)
+    except ValidationError as error:
+        raise InvalidResourcesError(
+            Problem(file, roots[0].nearest(field).line, format_field(field), message)
+            for field, message in explain(error, Fixture)
+        ) from None
