@@ -34,7 +34,7 @@ from gatepass_operator.file_source import with_gateway
 from gatepass_operator.plan.leases import Settings
 from gatepass_operator.plan.planner import Plan, plan
 from gatepass_operator.plan.reports import Report
-from gatepass_operator.plan.review import admin_secrets
+from gatepass_operator.plan.review import secrets_among
 from gatepass_operator.plan.signers import GENERATED_KEYS
 
 _CHECKS: list[Check] = [check for check in Check if check not in (Check.RECORD, Check.DIAL)]
@@ -132,7 +132,7 @@ def explain_files(query: Query, paths: Sequence[Path], admin_namespace: str) -> 
         for ref in resources
         if ref.kind == SigningKey.kind
     }
-    secrets = {**admin_secrets(resources, admin_namespace), GENERATED_KEYS: generated}
+    secrets = {**secrets_among(resources, admin_namespace), GENERATED_KEYS: generated}
     pod = Subject(query.identity, query.key or keys.spki_of(keys.generate_key()))
     start = Plan.start(Settings(admin_namespace), now, {})
     planned = plan(resources, secrets, {query.identity: {pod: FOREVER}}, start, now)

@@ -8,6 +8,7 @@ from gatepass.errors import GatepassError
 from gatepass.files import write_file
 from gatepass.logs import get_logger
 from gatepass.permissions.bundle import Bundle
+from gatepass.permissions.secrets import GatewaySecrets
 from gatepass.reloading import Reloader
 from gatepass.resources.base import DEFAULT_NAMESPACE, Metadata, Ref, Resource
 from gatepass.resources.gateway import Gateway
@@ -16,8 +17,9 @@ from gatepass.resources.problems import InvalidResourcesError
 from gatepass.resources.reading import find_manifests, read_paths
 from gatepass.resources.signing_key import SigningKey
 from gatepass_operator.authority.enrolments import Enrolment
+from gatepass_operator.plan.claims import INSPECTION_CA
 from gatepass_operator.plan.planner import DEFAULT_GATEWAY, Plan
-from gatepass_operator.plan.review import admin_secrets
+from gatepass_operator.plan.review import secrets_among
 from gatepass_operator.plan.signers import GENERATED_KEYS, Secrets, wants_generated_key
 from gatepass_operator.reconciler import Outcome
 from gatepass_operator.state import StateFolder, write_json
@@ -36,10 +38,11 @@ class FileSource:
         self.holder = f"run/{secrets.token_hex(8)}"
         """Stands for this process in enrolments. Their keys are in its memory, and end with it."""
         self.on_bundle: Callable[[], None] = lambda: None
+        self.on_secrets: Callable[[], None] = lambda: None
         self._manifests = self.reloader.initial
         self._gathered: tuple[Mapping[Ref, Resource], Secrets] | None = None
         self._notes: set[str] = set()
-        self._revision = ""
+        self._revisions: dict[Path, str] = {}
         self._published: Plan | None = None
 
     async def follow(self, wake: Callable[[], None]) -> None:
@@ -65,7 +68,11 @@ class FileSource:
                     if isinstance(each, SigningKey) and wants_generated_key(each)
                 }
             )
-            found = {**admin_secrets(resources, ADMIN_NAMESPACE), GENERATED_KEYS: generated}
+            found = {
+                **secrets_among(resources, ADMIN_NAMESPACE),
+                GENERATED_KEYS: generated,
+                INSPECTION_CA: {"ca.key": self._state.inspection_authority().to_pem()},
+            }
             self._gathered = resources, found
         return self._gathered
 
@@ -85,20 +92,30 @@ class FileSource:
         if self._published is None or plan.revocations != self._published.revocations:
             self._state.store_revocations(plan.revocations)
         # One machine runs one gateway.
-        bundle = outcome.bundles.get(plan.default_gateway)
-        if bundle is not None and bundle.revision != self._revision:
-            write_file(self._state.bundle, bundle.as_json)
-            self._revision = bundle.revision
-            self.on_bundle()
+        if (bundle := outcome.bundles.get(plan.default_gateway)) is not None:
+            self._hand_over(
+                self._state.secrets, plan.secrets[plan.default_gateway], self.on_secrets
+            )
+            self._hand_over(self._state.bundle, bundle, self.on_bundle)
         if outcome.changed or self._published is None:
             self._report(plan, outcome.changed)
         self._published = plan
+
+    def _hand_over(
+        self, path: Path, contents: Bundle | GatewaySecrets, tell: Callable[[], None]
+    ) -> None:
+        if contents.revision != self._revisions.get(path):
+            write_file(path, contents.as_json)
+            self._revisions[path] = contents.revision
+            tell()
 
     def _report(self, plan: Plan, changed: set[Ref]) -> None:
         reported = self._published.statuses if self._published else {}
         for ref in sorted(changed):
             status = plan.statuses.get(ref)
-            if status is not None and not status.is_ready and status != reported.get(ref):
+            if status is None or status == reported.get(ref):
+                continue
+            if status.has_warnings or not status.is_ready:
                 problem = self._manifests.problem(ref, (), f"{status.reason}: {status.message}")
                 log.warning(str(problem))
         write_json(self._state.status, [vars(report) for report in plan.reports()])

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 from cryptography import x509
@@ -13,6 +13,7 @@ from gatepass.audit.log import AuditLog
 from gatepass.errors import GatepassError
 from gatepass.logs import get_logger
 from gatepass.permissions.bundle import Bundle
+from gatepass.pki.certificates import certificate_pem
 from gatepass.registry.database import Database, DatabaseUnavailableError, Pool
 from gatepass.registry.notices import Channel, Notices
 from gatepass.resources.base import Ref, Resource
@@ -75,7 +76,7 @@ class Reconciler:
         audit: AuditLog,
         authorities: Sequence[x509.Certificate],
     ) -> None:
-        self.plan = start
+        self.plan = replace(start, authorities=b"".join(map(certificate_pem, authorities)).decode())
         self._source = source
         self._database = database
         self._pool = Pool(database, 1)

@@ -3,23 +3,33 @@
 import fcntl
 import json
 import os
+import ssl
 import time
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeVar
 
 from gatepass import keys
 from gatepass.errors import GatepassError, InvalidValueError
 from gatepass.files import PUBLIC, read_file, try_lock, write_file
 from gatepass.permissions.bundle import MAX_BUNDLE_BYTES, Bundle
-from gatepass.pki.ca import CertificateAuthority
+from gatepass.permissions.secrets import SECRETS_FILE
+from gatepass.pki.ca import CertificateAuthority, Credential
 from gatepass.pki.certificates import certificate_pem
+from gatepass.pki.inspection import InspectionAuthority
 from gatepass.times import utc_now
 from gatepass_operator.plan.revocations import Revocations, dump_revocations, load_revocations
 
 FORMAT = 1
 _MAX_FILE_BYTES = 64 << 20
+_SYSTEM_ROOTS = (
+    "/etc/ssl/certs/ca-certificates.crt",
+    "/etc/pki/tls/certs/ca-bundle.crt",
+    "/etc/ssl/cert.pem",
+)
+
+A = TypeVar("A", bound=Credential)
 
 
 class StateFolder:
@@ -28,13 +38,17 @@ class StateFolder:
         # Kept between runs.
         self._marker = path / "state.json"
         self._ca = path / "ca.key"
+        self._inspection_ca = path / "inspection-ca.key"
         self._signing_keys = path / "signing-keys"
         self._revocations = path / "revocations.json"
         self.anchor = path / "audit-anchor.json"
         self.postgres = path / "postgres"
         # Written anew by each run.
         self.ca_certificate = path / "ca.pem"
+        self.inspection_certificate = path / "inspection-ca.pem"
+        self.trust = path / "trust.pem"
         self.gateway_credential = path / "gateway.key"
+        self.secrets = path / SECRETS_FILE
         self.bundle = path / "bundle.json"
         self.status = path / "status.json"
         self.endpoints = path / "endpoints.json"
@@ -44,6 +58,7 @@ class StateFolder:
         kept = (
             self._marker,
             self._ca,
+            self._inspection_ca,
             self._signing_keys,
             self._revocations,
             self.anchor,
@@ -52,7 +67,10 @@ class StateFolder:
         return [
             *kept,
             self.ca_certificate,
+            self.inspection_certificate,
+            self.trust,
             self.gateway_credential,
+            self.secrets,
             self.bundle,
             self.status,
             self.endpoints,
@@ -121,6 +139,12 @@ class StateFolder:
             write_file(self._ca, CertificateAuthority.generate(utc_now()).to_pem())
         ca = self.certificate_authority()
         write_file(self.ca_certificate, certificate_pem(ca.certificate), mode=PUBLIC)
+        if not self._inspection_ca.exists():
+            write_file(self._inspection_ca, InspectionAuthority.generate(utc_now()).to_pem())
+        inspection = certificate_pem(self.inspection_authority().certificate)
+        write_file(self.inspection_certificate, inspection, mode=PUBLIC)
+        # Most clients take one file in place of their own roots, so it has those too.
+        write_file(self.trust, _system_roots() + inspection, mode=PUBLIC)
         return ca
 
     def store_settings(self, **settings: object) -> None:
@@ -130,10 +154,10 @@ class StateFolder:
         return Bundle.from_json(read_file(self.bundle, limit=MAX_BUNDLE_BYTES))
 
     def certificate_authority(self) -> CertificateAuthority:
-        try:
-            return CertificateAuthority.from_pem(read_file(self._ca))
-        except InvalidValueError as error:
-            raise GatepassError(f"{self._ca}: {error}") from None
+        return _read_authority(CertificateAuthority, self._ca)
+
+    def inspection_authority(self) -> InspectionAuthority:
+        return _read_authority(InspectionAuthority, self._inspection_ca)
 
     def generated_keys(self, names: Collection[str]) -> dict[str, bytes]:
         """One key for each of `names`. A key lasts as long as its SigningKey, and no longer."""
@@ -153,6 +177,20 @@ class StateFolder:
 
     def store_revocations(self, revocations: Revocations) -> None:
         write_file(self._revocations, dump_revocations(revocations).encode())
+
+
+def _read_authority(kind: type[A], path: Path) -> A:
+    try:
+        return kind.from_pem(read_file(path))
+    except InvalidValueError as error:
+        raise GatepassError(f"{path}: {error}") from None
+
+
+def _system_roots() -> bytes:
+    for path in (ssl.get_default_verify_paths().cafile, *_SYSTEM_ROOTS):
+        if path and Path(path).is_file():
+            return read_file(Path(path), limit=_MAX_FILE_BYTES) + b"\n"
+    return b""
 
 
 def _lock_after(pause: float, lock: BinaryIO) -> bool:

@@ -10,7 +10,7 @@ from gatepass.resources.manifests import parse_object
 from gatepass_operator.file_source import with_gateway
 from gatepass_operator.plan.leases import Settings
 from gatepass_operator.plan.planner import Plan, Seen, plan
-from gatepass_operator.plan.review import admin_secrets
+from gatepass_operator.plan.review import secrets_among
 from gatepass_operator.plan.signers import GENERATED_KEYS
 
 
@@ -37,7 +37,7 @@ class World:
 
     def wait(self, minutes=0, **seen):
         self.now += timedelta(minutes=minutes)
-        secrets = {**admin_secrets(self.resources, "default"), GENERATED_KEYS: self.generated}
+        secrets = {**secrets_among(self.resources, "default"), GENERATED_KEYS: self.generated}
         self.plan = plan(
             self.resources, secrets, dict(self.enrolments), self.plan, self.now, Seen(**seen)
         )

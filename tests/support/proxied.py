@@ -24,6 +24,7 @@ import pytest
 import uvloop
 
 from gatepass.destinations import parse_destination
+from gatepass.permissions.secrets import GatewaySecrets
 from gatepass.resources.manifests import parse_object
 from gatepass.times import utc_now
 from gatepass.tunnel.client import TunnelClient
@@ -103,7 +104,13 @@ class Installation:
         async def is_everywhere():
             urls = (f"http://{gateway.metrics}/revision" for gateway in self.gateways)
             revisions = {(await http_get(url))[1].strip() for url in urls}
-            return revisions == {self.state.read_bundle().revision}
+            given = GatewaySecrets.from_json(self.state.secrets.read_bytes()).revision
+            return revisions == {self.state.read_bundle().revision} and all(
+                [
+                    await each.metric("gatepass_secrets_info", revision=given)
+                    for each in self.gateways
+                ]
+            )
 
         until(is_everywhere, "the gateways to load the policy")
 

@@ -96,6 +96,25 @@ spec:
                 type: string
                 maxLength: 128
                 default: 1.3.6.1.4.1.57264.1.1
+              allowedNamespaces:
+                description: The namespaces whose DBServices may attach to it, as
+                  names or globs with `*`. The administrator's always may.
+                type: array
+                maxItems: 1024
+                items:
+                  type: string
+                  maxLength: 63
+                nullable: true
+              audit:
+                description: How inspected traffic is recorded.
+                type: object
+                properties:
+                  strict:
+                    description: Store each statement's record before the statement
+                      is sent on. Otherwise records follow within 200 ms.
+                    type: boolean
+                    default: false
+                nullable: true
               resources:
                 description: The CPU and memory of each pod. Without it, each requests
                   `100m` of CPU and `128Mi` of memory.

@@ -1,6 +1,5 @@
 """The variables that send a command's traffic through its sidecar."""
 
-import ssl
 from collections.abc import Mapping
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
@@ -15,30 +14,25 @@ _CA_VARIABLES = ("SSL_CERT_FILE", "REQUESTS_CA_BUNDLE", "CURL_CA_BUNDLE", "NODE_
 # Inherited exceptions would send traffic round the sidecar, and the registry is not the agent's.
 _DROPPED = ("NO_PROXY", "no_proxy", "ALL_PROXY", "all_proxy", DATABASE_URL_VARIABLE)
 _COLLECTOR_HEADERS = ("OTEL_EXPORTER_OTLP_HEADERS", "OTEL_EXPORTER_OTLP_TRACES_HEADERS")
-_SYSTEM_ROOTS = (
-    "/etc/ssl/certs/ca-certificates.crt",
-    "/etc/pki/tls/certs/ca-bundle.crt",
-    "/etc/ssl/cert.pem",
-)
 
 
 def command_environment(
     inherited: Mapping[str, str], proxy: Destination, state: StateFolder
 ) -> dict[str, str]:
     """The gateway's CA is not among the roots: it vouches for gateways, never for destinations."""
-    roots = _roots()
     return {
-        **(dict.fromkeys(_CA_VARIABLES, roots) if roots else {}),
+        **dict.fromkeys(_CA_VARIABLES, str(state.trust)),
         **{name: value for name, value in inherited.items() if name not in _DROPPED},
         **dict.fromkeys(_PROXY_VARIABLES, f"http://{proxy}"),
         "NODE_USE_ENV_PROXY": "1",
         "GATEPASS_CA": str(state.ca_certificate),
+        "GATEPASS_TRUST": str(state.trust),
     }
 
 
 def public_files(environment: Mapping[str, str]) -> list[Path]:
     """The certificates that a command with this environment will want to read."""
-    names = *_CA_VARIABLES, "GATEPASS_CA", "PGSSLROOTCERT"
+    names = *_CA_VARIABLES, "GATEPASS_CA", "GATEPASS_TRUST", "PGSSLROOTCERT"
     return [Path(environment[name]) for name in names if environment.get(name)]
 
 
@@ -57,8 +51,3 @@ def without_secrets(inherited: Mapping[str, str], database_url: str | None) -> d
         and value not in whole_values
         and not (database_url and database_url in value)
     }
-
-
-def _roots() -> str | None:
-    candidates = (ssl.get_default_verify_paths().cafile, *_SYSTEM_ROOTS)
-    return next((path for path in candidates if path and Path(path).is_file()), None)

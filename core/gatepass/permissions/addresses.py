@@ -4,6 +4,7 @@ Whoever controls a name's DNS chooses its address, so a name alone never opens t
 machine, and a wildcard never opens a private network that it does not list.
 """
 
+from collections.abc import Iterable
 from functools import lru_cache
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
 
@@ -60,6 +61,19 @@ def fixed_addresses(host: str) -> tuple[Address, ...]:
         return (ip_address(host),)
     except ValueError:
         return ()
+
+
+def overlap(first: Iterable[Address], second: Iterable[Address]) -> bool:
+    """Whether one of each leads to the same server."""
+    return not set(map(_same_server, first)).isdisjoint(map(_same_server, second))
+
+
+def _same_server(address: Address) -> Address:
+    """One spelling for all the addresses that are known to lead to the same place."""
+    reached = _unwrap(address)
+    if reached.is_unspecified or reached.is_loopback:
+        return IPv4Address("127.0.0.1")  # a server that listens on `*` answers at all of them
+    return ip_address(reached.packed)  # without its zone
 
 
 def _unwrap(address: Address) -> Address:

@@ -4,44 +4,33 @@ A row counts only if the bundle agrees, which is why write access to Postgres gr
 """
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import timedelta
 from functools import cached_property
 from ipaddress import IPv4Network, IPv6Network
 from typing import Annotated, Literal, Self
 
-from pydantic import (
-    AfterValidator,
-    AwareDatetime,
-    BaseModel,
-    ConfigDict,
-    PlainSerializer,
-    PlainValidator,
-    ValidationError,
-)
+from cryptography import x509
+from pydantic import AfterValidator, AwareDatetime, ValidationError
 
-from gatepass.destinations import Destination, parse_pattern
 from gatepass.errors import InvalidValueError
+from gatepass.permissions.claims import Claim, ClaimIndex
+from gatepass.permissions.parts import Part, Pattern, omitted_if_empty
 from gatepass.permissions.rows import Interval
-from gatepass.pki.certificates import DEFAULT_IDENTITY_OID, check_oid
+from gatepass.pki.certificates import DEFAULT_IDENTITY_OID, check_oid, load_certificates
 from gatepass.times import BEGINNING, FOREVER
 
 MAX_BUNDLE_BYTES = 256 << 20
 MAX_LEASE = timedelta(hours=24)
 
-_Pattern = Annotated[
-    Destination, PlainValidator(lambda value: parse_pattern(str(value))), PlainSerializer(str)
-]
+
+def _check_authorities(pem: str) -> str:
+    if pem:
+        load_certificates(pem.encode())
+    return pem
 
 
-class _Part(BaseModel):
-    # A field that this release does not know might be a restriction, so it is never ignored.
-    model_config = ConfigDict(
-        frozen=True, extra="forbid", ser_json_bytes="base64", val_json_bytes="base64"
-    )
-
-
-class _Timed(_Part):
+class _Timed(Part):
     not_before: AwareDatetime = BEGINNING
     not_after: AwareDatetime = FOREVER
 
@@ -51,7 +40,7 @@ class _Timed(_Part):
 
 
 class PinnedDelegation(_Timed):
-    destination: _Pattern
+    destination: Pattern
     networks: tuple[IPv4Network | IPv6Network, ...] = ()
 
 
@@ -60,12 +49,12 @@ class PinnedSigner(_Timed):
     signs_leases: bool
     """False for a key that is kept offline: only the rows listed in the bundle count."""
     delegations: tuple[PinnedDelegation, ...]
-    inspected: tuple[_Pattern, ...]
+    inspected: tuple[Pattern, ...]
     """What gets no raw tunnel under any of the delegations. It stands apart from them, so that
     revoking one of them cannot lift it."""
 
 
-class RevokedLeases(_Part):
+class RevokedLeases(Part):
     """Every lease of one `permission_id` whose `not_before` is `issued_through` or earlier."""
 
     issued_through: AwareDatetime
@@ -73,15 +62,16 @@ class RevokedLeases(_Part):
     """When the last of them would have expired, and this entry may go."""
 
 
-class GatewaySettings(_Part):
+class GatewaySettings(Part):
     identity_oid: Annotated[str, AfterValidator(check_oid)] = DEFAULT_IDENTITY_OID
     max_staleness: timedelta = timedelta(minutes=5)
     dial_timeout: timedelta = timedelta(seconds=10)
     idle_timeout: timedelta = timedelta(hours=1)
     drain_timeout: timedelta = timedelta(seconds=30)
+    strict_audit: bool = omitted_if_empty(False)
 
 
-class Bundle(_Part):
+class Bundle(Part):
     format: Literal[1]
     settings: GatewaySettings
     signers: Mapping[str, PinnedSigner]
@@ -93,6 +83,9 @@ class Bundle(_Part):
     So it need not remember what it once issued in order to revoke what was deleted meanwhile.
     """
     revoked: Mapping[str, RevokedLeases]
+    claims: tuple[Claim, ...] = omitted_if_empty(())
+    authorities: Annotated[str, AfterValidator(_check_authorities)] = omitted_if_empty("")
+    """Our own CAs in PEM, which vouch for approvers. Only a bundle with claims needs them."""
 
     @classmethod
     def from_json(cls, data: bytes) -> Self:
@@ -114,3 +107,11 @@ class Bundle(_Part):
     @cached_property
     def offline_digests(self) -> frozenset[str]:
         return frozenset(self.offline)
+
+    @cached_property
+    def claim_index(self) -> ClaimIndex:
+        return ClaimIndex(self.claims)
+
+    @cached_property
+    def authority_certificates(self) -> Sequence[x509.Certificate]:
+        return load_certificates(self.authorities.encode()) if self.authorities else ()

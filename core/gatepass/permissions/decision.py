@@ -13,8 +13,16 @@ from gatepass.destinations import Destination, parse_pattern
 from gatepass.errors import InvalidValueError
 from gatepass.permissions.addresses import Address, admits
 from gatepass.permissions.bundle import MAX_LEASE, Bundle, PinnedDelegation
+from gatepass.permissions.claims import EVERYONE, Claim, Standing
 from gatepass.permissions.reasons import Reason
-from gatepass.permissions.rows import DelegationRow, KeyRow, PermissionRow, Subject, is_lease_id
+from gatepass.permissions.rows import (
+    DelegationRow,
+    KeyRow,
+    PermissionRow,
+    Subject,
+    is_lease_id,
+    owner_of,
+)
 
 # A lease is never signed ahead of time, so one that seems early shows only that clocks differ.
 LEASE_CLOCK_SKEW = timedelta(seconds=60)
@@ -52,6 +60,10 @@ class Grant:
 @dataclass(frozen=True)
 class Allow:
     grants: tuple[Grant, ...]
+    claim: Claim | None = None
+    """What serves the tunnel. Without one it is raw."""
+    rivals: tuple[Claim, ...] = ()
+    """Claims on other names. The tunnel must not reach their addresses."""
 
     @property
     def until(self) -> datetime:
@@ -66,6 +78,7 @@ class Allow:
 class Deny:
     reason: Reason
     permission_id: str | None = None
+    claim: Claim | None = None
 
 
 Verdict = Allow | Deny
@@ -80,12 +93,14 @@ def decide(question: Question, evidence: Evidence, bundle: Bundle | None, now: d
         named = _covering(row.destination, question.destination, wildcards=bundle is not None)
         if row.subject != question.subject or named is None:
             continue
-        case = _Case(question.destination, named, row, candidate, bundle, now)
+        case = _Case(named, row, candidate, bundle, now)
         if reason := next(filter(None, (check(case) for check in _CHECKS)), None):
             denial = denial or Deny(reason, row.permission_id)
         else:
             grants.extend(_grants(case))
-    return Allow(tuple(grants)) if grants else denial or Deny(Reason.NO_PERMISSION)
+    if not grants:
+        return denial or Deny(Reason.NO_PERMISSION)
+    return _under_claims(question.destination, grants, bundle) if bundle else Allow(tuple(grants))
 
 
 def patterns_covering(destination: Destination) -> list[str]:
@@ -97,7 +112,6 @@ def patterns_covering(destination: Destination) -> list[str]:
 
 @dataclass(frozen=True)
 class _Case:
-    asked: Destination
     named: Destination
     row: PermissionRow
     candidate: Candidate
@@ -147,8 +161,6 @@ def _bundle_agrees(case: _Case) -> Reason | None:
         return Reason.DELEGATION_NOT_PINNED
     if row.digest not in bundle.offline_digests and not _is_current_lease(row, bundle):
         return Reason.PERMISSION_WITHDRAWN
-    if any(each.covers(case.asked) for each in signer.inspected):
-        return Reason.INSPECTION_REQUIRED
     return None
 
 
@@ -191,6 +203,34 @@ def _grants(case: _Case) -> list[Grant]:
         Grant(case.row, each, min(until, each.not_after))
         for each in _pinned_delegations(case, case.bundle)
     ]
+
+
+def _under_claims(asked: Destination, grants: list[Grant], bundle: Bundle) -> Verdict:
+    namespaces = set(map(_namespace, grants))
+    claim = bundle.claim_index.catching(asked, namespaces)
+    if claim is not None:
+        # A tenant's claim reaches only the addresses that are delegated to that tenant.
+        grants = [grant for grant in grants if claim.callers in (EVERYONE, _namespace(grant))]
+    first = grants[0].row.permission_id
+    if claim is not None and claim.service is None:
+        is_elsewhere = claim.standing is Standing.ELSEWHERE
+        reason = Reason.CLAIMED_ELSEWHERE if is_elsewhere else Reason.CLAIM_NOT_IN_FORCE
+        return Deny(reason, first, claim)
+    if claim is None or not claim.is_inspected:
+        grants = [
+            grant
+            for grant in grants
+            if not any(each.covers(asked) for each in bundle.signers[grant.row.key_id].inspected)
+        ]
+    if not grants:
+        return Deny(Reason.INSPECTION_REQUIRED, first, claim)
+    return Allow(tuple(grants), claim, bundle.claim_index.rivals(asked, namespaces, claim))
+
+
+def _namespace(grant: Grant) -> str:
+    """That of the Permission behind it. It is part of what is signed."""
+    owner = owner_of(grant.row.permission_id)
+    return owner[0] if owner else ""
 
 
 def _covering(stored: str, wanted: Destination, *, wildcards: bool) -> Destination | None:

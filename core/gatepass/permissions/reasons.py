@@ -60,10 +60,22 @@ class Reason(StrEnum):
         "No Permission in force stands behind this row. Ask for a new one.")
     INSPECTION_REQUIRED = ("inspection_required", Check.BUNDLE, 403,
         "The destination is delegated with `inspect: required`, so it gets no raw tunnel.")
+    CLAIM_NOT_IN_FORCE = ("claim_not_in_force", Check.BUNDLE, 403,
+        "A resource claims this destination, and is not in force. Its status says why.")
+    CLAIMED_ELSEWHERE = ("claimed_elsewhere", Check.BUNDLE, 403,
+        "A resource claims this destination for another Gateway. Connect through that one.")
+    CLAIM_NOT_READY = ("claim_not_ready", Check.BUNDLE, 403,
+        "This gateway lacks the secrets for the claimed destination. Try again shortly.")
+    CLAIM_CHANGED = ("claim_changed", Check.BUNDLE, 403,
+        "The claim on this destination has come, gone or changed. Connect again.")
     NAME_NOT_RESOLVED = ("name_not_resolved", Check.ADDRESS, 502,
         "The gateway cannot resolve the name. Check its spelling.")
     ADDRESS_NOT_ALLOWED = ("address_not_allowed", Check.ADDRESS, 403,
         "The name resolves to a local or private address that its delegation does not list.")
+    ADDRESS_CLAIMED = ("address_claimed", Check.ADDRESS, 403,
+        "This is another name for a claimed destination. Use the name that is claimed.")
+    CLAIM_NOT_RESOLVED = ("claim_not_resolved", Check.ADDRESS, 403,
+        "This may be another name for a claimed one that does not resolve. Tell an administrator.")
     AUDIT_UNAVAILABLE = ("audit_unavailable", Check.RECORD, 403,
         "The gateway cannot write its audit log, and opens nothing unrecorded. Try again shortly.")
     UPSTREAM_UNREACHABLE = ("upstream_unreachable", Check.DIAL, 502,

@@ -9,19 +9,17 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import Field, ValidationError
 
 from gatepass.errors import InvalidValueError
+from gatepass.permissions.parts import Part
 
 SECRETS_FILE = "secrets.json"
+"""A gateway looks for it beside its own key. A missing one holds nothing."""
 MAX_SECRETS_BYTES = 64 << 20
 
 
-class _Part(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", hide_input_in_errors=True)
-
-
-class ClaimSecrets(_Part):
+class ClaimSecrets(Part):
     route: str
     """The `route` of the claim: where its credentials go, and how that server is verified."""
     credentials: Mapping[str, str] = Field(default_factory=dict, repr=False)
@@ -30,7 +28,7 @@ class ClaimSecrets(_Part):
     """For each claimed host, a certificate from the inspection CA and its key, in PEM."""
 
 
-class GatewaySecrets(_Part):
+class GatewaySecrets(Part):
     format: Literal[1]
     claims: Mapping[str, ClaimSecrets] = Field(default_factory=dict)
     """By the `key` of the claim."""

@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from datetime import timedelta
 from typing import Annotated
 
-from pydantic import AfterValidator, Field, StrictInt, StrictStr
+from pydantic import AfterValidator, Field, StrictBool, StrictInt, StrictStr
 
 from gatepass.pki.certificates import DEFAULT_IDENTITY_OID, check_oid
 from gatepass.resources.base import Column, Fault, Labels, Model, Resource, Rule
 from gatepass.resources.fields import Duration, Name, at_most
+from gatepass.resources.signing_key import NamespaceGlob
 from gatepass.resources.workload import KubernetesObject, Resources, Service
 
 # It is part of a Service's name, which has at most 63 characters and no dots.
@@ -17,6 +18,14 @@ _NAME = Rule(
     Fault(("metadata", "name"), f"must have at most {_MAX_NAME_LENGTH} characters, and no dots"),
     f"size(self.metadata.name) <= {_MAX_NAME_LENGTH} && !self.metadata.name.contains('.')",
 )
+
+
+class AuditSettings(Model):
+    strict: StrictBool = Field(
+        default=False,
+        description="Store each statement's record before the statement is sent on. Otherwise "
+        "records follow within 200 ms.",
+    )
 
 
 class GatewaySpec(Model):
@@ -43,6 +52,15 @@ class GatewaySpec(Model):
         default=DEFAULT_IDENTITY_OID,
         description="The certificate extension in which a client claims its identity.",
     )
+    allowed_namespaces: tuple[NamespaceGlob, ...] = Field(
+        default=("*",),
+        max_length=1024,
+        description="The namespaces whose DBServices may attach to it, as names or globs with `*`. "
+        "The administrator's always may.",
+    )
+    audit: AuditSettings = Field(
+        default_factory=AuditSettings, description="How inspected traffic is recorded."
+    )
     resources: Resources = Field(
         default_factory=lambda: Resources(requests={"cpu": "100m", "memory": "128Mi"}),
         description="The CPU and memory of each pod. Without it, each requests `100m` of CPU and "
@@ -64,6 +82,10 @@ class GatewaySpec(Model):
     service: Service = Field(
         default_factory=Service, description="The Service through which agents reach the pods."
     )
+
+    @property
+    def strict_audit(self) -> bool:
+        return self.audit.strict
 
 
 class Gateway(Resource):

@@ -72,7 +72,7 @@ class Authorizer:
         self._admissions = Pool(database, max(1, size - 1), timeout)
         # A connection of its own, so that a flood of callers cannot delay a revocation.
         self._rechecks = Pool(database, 1, timeout) if size > 1 else self._admissions
-        self._notices = Notices(
+        self.notices = Notices(
             database, {Channel.SUBJECTS: self._notice, Channel.KEYS: self._notice}
         )
         self._cases: dict[Question, Case] = {}
@@ -88,7 +88,7 @@ class Authorizer:
     def is_registry_up(self) -> bool:
         if self.bundle is None:
             return time.monotonic() - self._answered_at < _POLL_SECONDS
-        return self._notices.connected.is_set()
+        return self.notices.connected.is_set()
 
     def use(self, bundle: Bundle) -> None:
         self.bundle, self.settings = bundle, bundle.settings
@@ -119,7 +119,7 @@ class Authorizer:
         return case.verdict
 
     async def run(self) -> None:
-        follow = self._notices.run() if self.bundle else self._ping_forever()
+        follow = self.notices.run() if self.bundle else self._ping_forever()
         try:
             async with background(follow, self._reread_forever()):
                 await self._watch_the_clock_forever()
@@ -132,12 +132,12 @@ class Authorizer:
 
     @property
     def _poll_seconds(self) -> float:
-        if not self._notices.connected.is_set():
+        if not self.notices.connected.is_set():
             return _POLL_SECONDS_WITHOUT_NOTICES
         return min(_POLL_SECONDS, self.settings.max_staleness.total_seconds() / 10)
 
     def _is_fresh(self, case: Case) -> bool:
-        return self._notices.connected.is_set() and not self._is_due(
+        return self.notices.connected.is_set() and not self._is_due(
             case, time.monotonic() - self._poll_seconds
         )
 

@@ -55,3 +55,7 @@ class Passage:
     idle_timeout: float
     on_closed: Callable[[Carrier], None]
     """Call it once, after `start` or `cut`."""
+
+
+class DatabaseInspector(Protocol):
+    def open(self, passage: Passage, terms: DatabaseTerms) -> DatabaseCarrier: ...

@@ -9,7 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from gatepass.permissions.reasons import Reason
-from gatepass.tunnel.relay import Relay
+from gatepass_dataplane.gateway.inspection import Carrier
 
 _DECISIONS = Counter("gatepass_decisions", "Requests for a tunnel.", ["decision", "reason"])
 ALLOWED = _DECISIONS.labels("allow", "")
@@ -25,7 +25,7 @@ class Traffic:
     """Tunnels count their own bytes, and those are added up only when someone asks."""
 
     def __init__(self) -> None:
-        self.open: set[Relay] = set()
+        self.open: set[Carrier] = set()
         self._closed = Tally[str]()
         self._up = self._down = 0
 
@@ -43,8 +43,8 @@ class Traffic:
         carried = CounterMetricFamily(
             "gatepass_tunnel_bytes", "Bytes carried.", labels=["direction"]
         )
-        carried.add_metric(["up"], self._up + sum(relay.bytes_up for relay in self.open))
-        carried.add_metric(["down"], self._down + sum(relay.bytes_down for relay in self.open))
+        carried.add_metric(["up"], self._up + sum(each.bytes_up for each in self.open))
+        carried.add_metric(["down"], self._down + sum(each.bytes_down for each in self.open))
         yield carried
 
 

@@ -2,13 +2,18 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
+from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from prometheus_client.core import GaugeMetricFamily, Metric
 
+from gatepass.approvals.asking import Approvals
+from gatepass.approvals.signed import Authorities
 from gatepass.audit.log import AuditLog
 from gatepass.audit.stores import LogStore, PostgresStore
 from gatepass.destinations import Destination
@@ -18,6 +23,7 @@ from gatepass.health import serve_health
 from gatepass.logs import get_logger
 from gatepass.permissions.bundle import MAX_BUNDLE_BYTES, Bundle, GatewaySettings
 from gatepass.permissions.packing import INDEX, unpack
+from gatepass.permissions.secrets import MAX_SECRETS_BYTES, NO_SECRETS, SECRETS_FILE, GatewaySecrets
 from gatepass.pki.ca import Credential
 from gatepass.pki.certificates import DEFAULT_IDENTITY_OID, Role, role_of
 from gatepass.registry.schema import check_schema
@@ -26,8 +32,9 @@ from gatepass.service import background, on_hangup, stop_event, unless_stopped
 from gatepass.tunnel.server import TunnelServer
 from gatepass.tunnel.tls import ServerContext, server_context
 from gatepass_dataplane.gateway.authorizer import Authorizer, RegistryAccess
+from gatepass_dataplane.gateway.gate import Gate
 from gatepass_dataplane.gateway.metrics import exported
-from gatepass_dataplane.gateway.tunnels import Gate
+from gatepass_dataplane.gateway.tunnels import handle
 from gatepass_dataplane.gateway.upstreams import Resolver, system_resolver
 
 log = get_logger()
@@ -47,6 +54,12 @@ class GatewayConfig:
     resolver: Resolver = system_resolver
 
 
+class _Tls(NamedTuple):
+    context: ServerContext
+    credential: Credential | None
+    """None in SL5's mode, where nothing is signed with it."""
+
+
 class Gateway:
     address: Destination
     metrics_address: Destination | None = None
@@ -57,19 +70,26 @@ class Gateway:
         self._tls = Reloader(
             "certificate", lambda: (config.certificate, config.key), self._load_tls
         )
+        self._credential = self._tls.initial.credential
         if (path := config.bundle) is None:
-            self._bundle = None
+            self._bundle = self._secrets = None
             policy: Bundle | GatewaySettings = GatewaySettings(identity_oid=config.sl5_identity_oid)
             self._audit = AuditLog(LogStore())
         else:
             self._bundle = Reloader(
                 "bundle", lambda: _bundle_files(path), lambda: _load_bundle(path)
             )
+            # Followed apart, so that damaged secrets cannot hold up a revocation.
+            secrets = config.key.parent / SECRETS_FILE
+            self._secrets = Reloader("secrets", lambda: [secrets], lambda: _load_secrets(secrets))
             policy = self._bundle.initial
-            self._audit = AuditLog(PostgresStore(config.registry.database, self._load_credential()))
+            self._audit = AuditLog(PostgresStore(config.registry.database, self._signer()))
         self._authorizer = Authorizer(config.registry, policy)
         self._gate = Gate(self._authorizer, self._audit, config.resolver)
-        self._server = TunnelServer(self._tls.initial, self._gate.handle)
+        if self._bundle and self._secrets:
+            self._gate.use_bundle(self._bundle.initial)
+            self._gate.use_secrets(self._secrets.initial)
+        self._server = TunnelServer(self._tls.initial.context, partial(handle, self._gate))
         self._is_serving = False
 
     @property
@@ -78,11 +98,16 @@ class Gateway:
 
     def reload(self) -> None:
         self._tls.request()
+        self.reload_secrets()
         self.reload_bundle()
 
     def reload_bundle(self) -> None:
         if self._bundle:
             self._bundle.request()
+
+    def reload_secrets(self) -> None:
+        if self._secrets:
+            self._secrets.request()
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -95,10 +120,16 @@ class Gateway:
                 self._start_tracing(config.otlp_endpoint, stack)
             await stack.enter_async_context(self._audit)
             stack.callback(self._gate.record_missed_denials)
+            stack.callback(self._gate.repeats.flush)
             stack.enter_context(exported(self._measure))
             jobs = [self._authorizer.run(), self._tls.run(self._use_tls)]
-            if self._bundle:
-                jobs.append(self._bundle.run(self._authorizer.use))
+            if self._bundle and self._secrets:
+                jobs += (
+                    self._bundle.run(self._gate.use_bundle),
+                    self._secrets.run(self._gate.use_secrets),
+                    self._gate.watch_claimed_names(),
+                    *self._start_inspection(),
+                )
             await stack.enter_async_context(background(*jobs))
             if config.metrics:
                 health = serve_health(config.metrics, self._why_not_ready, self._revision)
@@ -114,6 +145,26 @@ class Gateway:
         deadline = time.monotonic() + timeout
         await self._server.drain(timeout)
         await self._gate.finish(deadline - time.monotonic())
+
+    def _start_inspection(self) -> list[Coroutine[Any, Any, None]]:
+        """Its jobs. It subscribes to the notices, so this comes before those run."""
+        if not find_spec("gatepass_dataplane.postgres.inspector"):
+            return []
+        from gatepass_dataplane.postgres.inspector import PostgresInspector
+
+        database, notices = self._config.registry.database, self._authorizer.notices
+        approvals = Approvals(database, notices, self._audit, self._signer, self._authorities)
+        inspector = PostgresInspector(self._audit, approvals, database, notices)
+        self._gate.inspector = inspector
+        return [approvals.run(), inspector.run()]
+
+    def _signer(self) -> Credential:
+        assert self._credential is not None
+        return self._credential
+
+    def _authorities(self) -> Authorities:
+        bundle = self._authorizer.bundle
+        return bundle.authority_certificates if bundle else ()
 
     def _start_tracing(self, endpoint: str, stack: AsyncExitStack) -> None:
         from gatepass_dataplane.gateway.tracing import Tracer
@@ -144,24 +195,25 @@ class Gateway:
             GaugeMetricFamily(f"gatepass_{name}", text, value) for name, text, value in gauges
         ]
         if bundle := self._authorizer.bundle:
-            info = GaugeMetricFamily(
-                "gatepass_bundle_info", "The bundle in use.", labels=["revision"]
-            )
-            info.add_metric([bundle.revision], 1)
-            metrics.append(info)
+            for name, loaded in (("bundle", bundle), ("secrets", self._gate.terms.secrets)):
+                info = GaugeMetricFamily(
+                    f"gatepass_{name}_info", f"The {name} in use.", labels=["revision"]
+                )
+                info.add_metric([loaded.revision], 1)
+                metrics.append(info)
         return [*metrics, *self._gate.traffic.collect()]
 
-    def _use_tls(self, context: ServerContext) -> None:
-        self._server.context = context
+    def _use_tls(self, tls: _Tls) -> None:
+        self._server.context, self._credential = tls
 
-    def _load_tls(self) -> ServerContext:
+    def _load_tls(self) -> _Tls:
         config = self._config
         try:
-            if config.bundle is not None:
-                self._load_credential()
-            return server_context(read_file(config.certificate), read_file(config.key))
+            credential = None if config.bundle is None else self._load_credential()
+            context = server_context(read_file(config.certificate), read_file(config.key))
         except InvalidValueError as error:
             raise GatepassError(f"{config.certificate} and {config.key}: {error}") from None
+        return _Tls(context, credential)
 
     def _load_credential(self) -> Credential:
         """The certificate also signs the audit chain, so it must be our CA's, for a gateway."""
@@ -192,6 +244,15 @@ async def serve(config: GatewayConfig) -> None:
 def _bundle_files(path: Path) -> list[Path]:
     # The kubelet replaces every file of a volume at once, so one of them speaks for all.
     return [path / INDEX if path.is_dir() else path]
+
+
+def _load_secrets(path: Path) -> GatewaySecrets:
+    if not path.exists():
+        return NO_SECRETS
+    try:
+        return GatewaySecrets.from_json(read_file(path, limit=MAX_SECRETS_BYTES))
+    except InvalidValueError as error:
+        raise GatepassError(f"{path}: {error}") from None
 
 
 def _load_bundle(path: Path) -> Bundle:

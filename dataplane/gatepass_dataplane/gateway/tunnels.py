@@ -1,33 +1,29 @@
-"""The one path of every connection: authenticate, authorize, record, reach the upstream, relay."""
+"""The one path of every connection: authenticate, authorize, record, and relay or inspect."""
 
 import asyncio
 import time
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
-from weakref import WeakKeyDictionary
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
-from gatepass.audit.log import AuditLog, AuditUnavailableError
+from gatepass.audit.log import AuditUnavailableError
 from gatepass.destinations import Destination, parse_destination
 from gatepass.errors import InvalidValueError
 from gatepass.logs import get_logger
 from gatepass.permissions.addresses import Address
+from gatepass.permissions.claims import Claim
 from gatepass.permissions.decision import Allow, Deny, Question, Verdict
 from gatepass.permissions.reasons import Reason
 from gatepass.refusals import Refusal
-from gatepass.service import wait_for_event
 from gatepass.tunnel.relay import Relay
-from gatepass.tunnel.server import Peer, Request
+from gatepass.tunnel.server import Request
 from gatepass_dataplane.gateway import metrics
-from gatepass_dataplane.gateway.authorizer import Authorizer, Case
-from gatepass_dataplane.gateway.callers import Caller, identify
-from gatepass_dataplane.gateway.upstreams import Resolver, dial, resolve
+from gatepass_dataplane.gateway.authorizer import Case
+from gatepass_dataplane.gateway.detours import Detour
+from gatepass_dataplane.gateway.gate import AUDIT_DEADLINE_SECONDS, Gate
+from gatepass_dataplane.gateway.inspection import Carrier, DatabaseCarrier, DatabaseTerms, Passage
+from gatepass_dataplane.gateway.upstreams import dial, resolve
 
-if TYPE_CHECKING:
-    from gatepass_dataplane.gateway.tracing import Tracer
-
-_AUDIT_DEADLINE_SECONDS = 3.0
 _MAX_QUOTED_AUTHORITY = 300
 _UNTOLD = {403: "forbidden", 502: "bad_gateway"}
 
@@ -35,68 +31,38 @@ log = get_logger()
 
 
 class _RefusedError(Exception):
-    def __init__(self, reason: Reason, permission_id: str | None = None, detail: str = "") -> None:
-        self.reason, self.permission_id, self.detail = reason, permission_id, detail
+    def __init__(
+        self,
+        reason: Reason,
+        permission_id: str | None = None,
+        detail: str = "",
+        claim: Claim | None = None,
+    ) -> None:
+        self.reason, self.permission_id = reason, permission_id
+        self.detail, self.claim = detail, claim
 
 
-@dataclass(eq=False)
-class Gate:
-    """What all tunnels share."""
+@dataclass(slots=True)
+class _Inspection:
+    carrier: DatabaseCarrier
+    terms: DatabaseTerms
 
-    authorizer: Authorizer
-    audit: AuditLog
-    resolver: Resolver
-    tracer: "Tracer | None" = None
-    traffic: metrics.Traffic = field(default_factory=metrics.Traffic)
-    emptied: asyncio.Event = field(default_factory=asyncio.Event)
-    _unrecorded_denials: int = 0
-    _callers: WeakKeyDictionary[Peer, Caller] = field(default_factory=WeakKeyDictionary)
 
-    async def handle(self, request: Request) -> None:
-        await _Tunnel(self, request).open()
-
-    async def finish(self, timeout: float) -> None:
-        """A relay outlives its stream while a slow upstream takes the tail. Wait, then cut."""
-        if self.traffic.open:
-            self.emptied.clear()
-            await wait_for_event(self.emptied, timeout)
-        for relay in list(self.traffic.open):
-            relay.cut("shutdown")
-        await asyncio.sleep(0)  # for their closing records
-
-    async def record_denial(self, details: Mapping[str, object]) -> str | None:
-        """A denial stands even if the log has no room for it. Then it is recorded as a count."""
-        try:
-            await self.audit.room(_AUDIT_DEADLINE_SECONDS)
-        except AuditUnavailableError:
-            self._unrecorded_denials += 1
-            return None
-        self.record_missed_denials()
-        record = self.audit.append("tunnel.denied", details)
-        with suppress(AuditUnavailableError):
-            await self.audit.durable(_AUDIT_DEADLINE_SECONDS)
-        return record
-
-    def record_missed_denials(self) -> None:
-        if self._unrecorded_denials:
-            self.audit.append("tunnel.denied_while_full", {"count": self._unrecorded_denials})
-            self._unrecorded_denials = 0
-
-    def caller(self, peer: Peer) -> Caller:
-        caller, oid = self._callers.get(peer), self.authorizer.settings.identity_oid
-        if caller is None or caller.identity_oid != oid:
-            caller = self._callers[peer] = identify(peer.certificate_der, oid)
-        return caller
+async def handle(gate: Gate, request: Request) -> None:
+    await _Tunnel(gate, request).open()
 
 
 class _Tunnel:
     __slots__ = (
         "_address",
+        "_carrier",
         "_case",
+        "_claim",
         "_fields",
         "_gate",
+        "_inspection",
+        "_reach",
         "_record",
-        "_relay",
         "_request",
         "_span",
         "_started",
@@ -112,7 +78,10 @@ class _Tunnel:
         self._span = gate.tracer and gate.tracer.start(request.headers)
         self._case: Case | None = None
         self._record: str | None = None
-        self._relay: Relay | None = None
+        self._claim: Claim | None = None
+        self._carrier: Carrier | None = None
+        self._inspection: _Inspection | None = None
+        self._reach: Sequence[Address] = ()  # the addresses that it may yet be connected to
         self._address: Address | None = None
         # The names are those of SL5's log.
         self._fields: dict[str, Any] = {
@@ -126,18 +95,44 @@ class _Tunnel:
         try:
             destination = self._destination()
             verdict = await self._authorize(destination)
-            addresses = await self._addresses(destination, verdict)
-            await self._record_opening(verdict, addresses)
-            await self._connect(addresses, destination.port)
+            self._claim = verdict.claim
+            self._reach = await self._addresses(destination, verdict)
+            if verdict.rivals:
+                await self._gate.whereabouts.refresh(verdict.rivals)
+            self._check()
+            await self._record_opening(verdict, self._reach)
+            self._check()
+            if self._claim is None:
+                await self._relay(self._reach, destination.port)
+            else:
+                self._inspect(self._claim, destination.port)
         except _RefusedError as refused:
             await self._refuse(refused)
         finally:
-            if self._address is None:
+            if self._carrier is None:
                 self._release()
 
     def reconsider(self, verdict: Verdict) -> None:
-        if self._relay and self._address and (denial := _objection(verdict, self._address)):
-            self._relay.cut(denial.reason)
+        self.review()
+
+    def review(self) -> None:
+        if self._carrier is None or self._case is None:
+            return
+        if denial := self._objection():
+            self._gate.watched.discard(self)
+            self._carrier.cut(denial.reason)
+            return
+        self._watch()
+        if self._claim and (inspection := self._inspection):
+            terms = self._gate.terms.terms_for(self._claim)
+            if isinstance(terms, DatabaseTerms) and terms is not inspection.terms:
+                inspection.terms = terms
+                inspection.carrier.use(terms)
+
+    @property
+    def rivals(self) -> Sequence[Claim]:
+        verdict = self._case and self._case.verdict
+        return verdict.rivals if isinstance(verdict, Allow) else ()
 
     def _destination(self) -> Destination:
         if self._request.method != "CONNECT":
@@ -155,12 +150,13 @@ class _Tunnel:
         self._case = self._gate.authorizer.hold(Question(self._subject, destination), self)
         verdict = await self._gate.authorizer.admit(self._case)
         if isinstance(verdict, Deny):
-            raise _RefusedError(verdict.reason, verdict.permission_id)
+            raise _RefusedError(verdict.reason, verdict.permission_id, claim=verdict.claim)
         return verdict
 
     async def _addresses(self, destination: Destination, verdict: Allow) -> list[Address]:
         """Only a permitted name is ever resolved: a DNS query is itself a way to send data out."""
         found = await resolve(destination.host, self._gate.resolver, self._dial_timeout)
+        self._gate.whereabouts.learn(destination.host, found)
         if allowed := [address for address in found if verdict.grant_for(address)]:
             return allowed
         self._fields["dest_addresses"] = list(map(str, found))
@@ -176,46 +172,103 @@ class _Tunnel:
             "policy_decision": "allow",
             "permission_id": grant.row.permission_id,
             "dest_addresses": list(map(str, addresses)),
+            **_naming(verdict.claim),
         }
         try:
-            await audit.room(_AUDIT_DEADLINE_SECONDS)
+            await audit.room(AUDIT_DEADLINE_SECONDS)
             self._gate.record_missed_denials()
             self._record = audit.append("tunnel.allowed", details)
             metrics.ALLOWED.inc()
-            await audit.durable(_AUDIT_DEADLINE_SECONDS)
+            await audit.durable(AUDIT_DEADLINE_SECONDS)
         except AuditUnavailableError:
             raise _RefusedError(Reason.AUDIT_UNAVAILABLE) from None
 
-    async def _connect(self, addresses: Sequence[Address], port: int) -> None:
-        gate, request = self._gate, self._request
-        self._check_again(addresses[0])
-        idle_timeout = gate.authorizer.settings.idle_timeout.total_seconds()
-        relay = self._relay = Relay(
-            request.stream, idle_timeout=idle_timeout, on_closed=self._closed
-        )
+    async def _relay(self, addresses: Sequence[Address], port: int) -> None:
+        relay = Relay(self._request.stream, idle_timeout=self._idle_timeout, on_closed=self._closed)
         try:
-            address = await dial(addresses, port, relay.far_protocol, self._dial_timeout)
+            self._address = await dial(addresses, port, relay.far_protocol, self._dial_timeout)
         except OSError as error:
             why = "timed out" if isinstance(error, TimeoutError) else error.strerror or ""
             raise _RefusedError(Reason.UPSTREAM_UNREACHABLE, detail=why) from None
-        self._address = address
-        gate.traffic.open.add(relay)
-        assert self._case is not None
-        if denial := _objection(self._case.verdict, address):
-            request.refuse(self._refusal(_RefusedError(denial.reason), self._record))
-            relay.cut(denial.reason)
+        self._reach = [self._address]
+        self._start(relay)
+
+    def _inspect(self, claim: Claim, port: int) -> None:
+        """Nothing is dialled here: the inspector may refuse the connection without its server."""
+
+        async def connect(protocol: Callable[[], asyncio.Protocol]) -> None:
+            self._address = await dial(self._reach, port, protocol, self._dial_timeout)
+
+        inspector, terms = self._gate.inspector, self._gate.terms.terms_for(claim)
+        if inspector is None or isinstance(terms, Reason):
+            raise _RefusedError(Reason.CLAIM_NOT_READY, claim=claim)
+        assert self._record is not None
+        passage = Passage(
+            stream=self._request.stream,
+            identity=self._fields["source_identity"],
+            record=self._record,
+            dial=connect,
+            idle_timeout=self._idle_timeout,
+            on_closed=self._closed,
+        )
+        carrier = inspector.open(passage, terms)
+        self._inspection = _Inspection(carrier, terms)
+        self._start(carrier)
+
+    def _start(self, carrier: Carrier) -> None:
+        self._carrier = carrier
+        self._gate.traffic.open.add(carrier)
+        if denial := self._objection():
+            self._request.refuse(self._refusal(_RefusedError(denial.reason), self._record))
+            carrier.cut(denial.reason)
             return
-        request.accept()
+        if detour := self._detour():
+            detour.record_doubts(self._gate.whereabouts, self._gate.repeats)
+        self._watch()
+        self._request.accept()
         metrics.OPEN_SECONDS.observe(time.monotonic() - self._started)
         if self._span:
             self._span.answered(200, {**self._fields, "policy_decision": "allow"})
-        relay.start()
+        carrier.start()
 
-    def _check_again(self, address: Address) -> None:
-        """The verdict may have changed while the record was being written."""
+    def _watch(self) -> None:
+        if self._claim or self.rivals:
+            self._gate.watched.add(self)
+        else:
+            self._gate.watched.discard(self)
+        if self.rivals and self._gate.whereabouts.are_new(self.rivals):
+            self._gate.rivals_changed.set()
+
+    def _check(self) -> None:
+        """The verdict may have changed during any wait."""
+        if denial := self._objection():
+            raise _RefusedError(denial.reason, denial.permission_id, claim=denial.claim)
+
+    def _objection(self) -> Deny | None:
+        """Why the tunnel may not open, or not stay open, as things stand now."""
         assert self._case is not None
-        if denial := _objection(self._case.verdict, address):
-            raise _RefusedError(denial.reason, denial.permission_id)
+        verdict, claim = self._case.verdict, self._claim
+        if isinstance(verdict, Deny):
+            return verdict
+        permission = verdict.grants[0].row.permission_id
+        if not all(map(verdict.grant_for, self._reach)):
+            return Deny(Reason.ADDRESS_NOT_ALLOWED, permission)
+        if (claim and claim.key) != (verdict.claim and verdict.claim.key):
+            return Deny(Reason.CLAIM_CHANGED, permission, verdict.claim)
+        if claim and isinstance(reason := self._gate.terms.terms_for(claim), Reason):
+            return Deny(reason, permission, claim)
+        if (detour := self._detour()) is None:
+            return None
+        denial = detour.objection(self._gate.whereabouts)
+        if denial and denial.claim and denial.reason is Reason.ADDRESS_CLAIMED:
+            detour.record_attempt(denial.claim, self._gate.repeats)
+        return denial
+
+    def _detour(self) -> Detour | None:
+        case = self._case
+        if case is None or isinstance(case.verdict, Deny) or not case.verdict.rivals:
+            return None
+        return Detour(case.question, case.verdict, self._reach, is_open=self._carrier is not None)
 
     async def _refuse(self, refused: _RefusedError) -> None:
         if self._record is None:
@@ -237,6 +290,7 @@ class _Tunnel:
             "policy_decision": "deny",
             "deny_reason": refused.reason.value,
             "permission_id": refused.permission_id,
+            **_naming(refused.claim),
         }
         return await self._gate.record_denial(details)
 
@@ -247,6 +301,7 @@ class _Tunnel:
         details = {
             "destination": self._case and self._case.question.destination,
             "permission": refused.permission_id,
+            **_naming(refused.claim),
             "detail": refused.detail,
         }
         lines = [reason.advice, *(f"{name}: {value}" for name, value in details.items() if value)]
@@ -259,14 +314,14 @@ class _Tunnel:
         evidence = self._case.evidence
         return reason is Reason.REGISTRY_UNAVAILABLE or bool(evidence and evidence.subject_is_known)
 
-    def _closed(self, relay: Relay) -> None:
-        self._gate.traffic.open.discard(relay)
+    def _closed(self, carrier: Carrier) -> None:
+        self._gate.traffic.open.discard(carrier)
         if not self._gate.traffic.open:
             self._gate.emptied.set()
         self._release()
-        outcome = self._record_closing(relay.reason, relay.bytes_up, relay.bytes_down)
-        if isinstance(relay.reason, Reason):
-            log.info("cut a tunnel", reason=relay.reason, record=self._record, **self._brief())
+        outcome = self._record_closing(carrier.reason, carrier.bytes_up, carrier.bytes_down)
+        if isinstance(carrier.reason, Reason):
+            log.info("cut a tunnel", reason=carrier.reason, record=self._record, **self._brief())
         if self._span:
             self._span.closed(outcome)
 
@@ -286,7 +341,8 @@ class _Tunnel:
     def _release(self) -> None:
         if self._case is not None:
             self._gate.authorizer.release(self._case, self)
-        self._case = self._relay = None
+        self._gate.watched.discard(self)
+        self._case = self._carrier = self._inspection = None
 
     def _brief(self) -> dict[str, Any]:
         return {
@@ -298,8 +354,10 @@ class _Tunnel:
     def _dial_timeout(self) -> float:
         return self._gate.authorizer.settings.dial_timeout.total_seconds()
 
+    @property
+    def _idle_timeout(self) -> float:
+        return self._gate.authorizer.settings.idle_timeout.total_seconds()
 
-def _objection(verdict: Verdict, address: Address) -> Deny | None:
-    if isinstance(verdict, Deny):
-        return verdict
-    return None if verdict.grant_for(address) else Deny(Reason.ADDRESS_NOT_ALLOWED)
+
+def _naming(claim: Claim | None) -> dict[str, str]:
+    return {"claim": claim.key} if claim else {}

@@ -1,12 +1,19 @@
 """Gateways, and the bundle that each is given."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from datetime import datetime
 
 from gatepass.permissions.bundle import Bundle, GatewaySettings, RevokedLeases
+from gatepass.permissions.claims import Claim
 from gatepass.resources.gateway import Gateway
 from gatepass_operator.plan.signers import Signer
 from gatepass_operator.plan.status import Fault, StatusReason
+
+DEFAULT_GATEWAY = "default"
+
+
+def default_gateway(names: Collection[str]) -> str:
+    return DEFAULT_GATEWAY if DEFAULT_GATEWAY in names else min(names, default=DEFAULT_GATEWAY)
 
 
 def gateway_fault(gateway: Gateway, admin_namespace: str) -> Fault | None:
@@ -16,12 +23,20 @@ def gateway_fault(gateway: Gateway, admin_namespace: str) -> Fault | None:
     return Fault(StatusReason.WRONG_NAMESPACE, message, ("metadata", "namespace"))
 
 
+def counting_gateways(gateways: Iterable[Gateway], admin_namespace: str) -> dict[str, Gateway]:
+    return {
+        each.metadata.name: each for each in gateways if not gateway_fault(each, admin_namespace)
+    }
+
+
 def bundle_for(
     gateway: Gateway,
     signers: Mapping[str, Signer],
     offline: Collection[str],
     revoked: Mapping[str, RevokedLeases],
     leases_since: datetime,
+    claims: tuple[Claim, ...],
+    authorities: str,
 ) -> Bundle:
     pinned = {name: signers[name].pinned() for name in sorted(signers)}
     return Bundle(
@@ -33,4 +48,6 @@ def bundle_for(
         offline=tuple(sorted(offline)),
         leases_since=leases_since,
         revoked=dict(sorted(revoked.items())),
+        claims=claims,
+        authorities=authorities if claims else "",
     )

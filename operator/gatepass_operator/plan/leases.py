@@ -30,6 +30,9 @@ class Settings:
     """How long a row that we sign lasts. It is renewed at half of that."""
     rows_per_namespace: int = 25_000
     """What one tenant can make us sign. The administrator has no limit."""
+    claims_per_namespace: int = 50
+    claimed_bytes_per_namespace: int = 512 << 10
+    """One tenant's share of every bundle: how many claims, and how much their specs may take."""
     max_revoked: int = 50_000
     """Beyond this many entries in the bundle, it is cheaper to sign every lease anew."""
 

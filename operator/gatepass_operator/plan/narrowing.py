@@ -4,7 +4,10 @@ Taking access away must wait for nobody, least of all for the database's owner. 
 until it is recorded and its rows are written. So gateways get what both bundles allow.
 """
 
+from collections.abc import Iterable
+
 from gatepass.permissions.bundle import Bundle, PinnedDelegation, PinnedSigner, RevokedLeases
+from gatepass.permissions.claims import Claim
 
 
 def narrowed(written: Bundle, planned: Bundle) -> Bundle:
@@ -30,6 +33,19 @@ def narrowed(written: Bundle, planned: Bundle) -> Bundle:
         # The leases in the registry are still those of the written plan.
         leases_since=written.leases_since,
         revoked=revoked,
+        claims=_narrowed_claims(written.claims, planned.claims),
+        authorities=planned.authorities or written.authorities,
+    )
+
+
+def _narrowed_claims(written: Iterable[Claim], planned: Iterable[Claim]) -> tuple[Claim, ...]:
+    """An edit may loosen or tighten the rules, so what has changed is claimed and not served."""
+    old, new = (
+        {(each.callers, each.destination): each for each in side} for side in (written, planned)
+    )
+    return tuple(
+        claim if old.get(slot) == new.get(slot) else claim.unserved()
+        for slot, claim in (old | new).items()
     )
 
 

@@ -16,19 +16,33 @@ from gatepass.permissions.decision import LEASE_CLOCK_SKEW
 from gatepass.permissions.rows import PermissionRow, Subject, owner_of
 from gatepass.permissions.secrets import GatewaySecrets
 from gatepass.resources.base import Ref, Resource
+from gatepass.resources.db_service import DBService
 from gatepass.resources.gateway import Gateway
 from gatepass.resources.permission import Permission
 from gatepass.resources.signing_key import SigningKey
 from gatepass.times import FOREVER
-from gatepass_operator.plan.gateways import bundle_for, gateway_fault
+from gatepass_operator.plan.claims import (
+    Claimant,
+    Claiming,
+    InvalidService,
+    Setting,
+    resolve_claimants,
+    secrets_wanted,
+)
+from gatepass_operator.plan.gateways import DEFAULT_GATEWAY as DEFAULT_GATEWAY
+from gatepass_operator.plan.gateways import (
+    bundle_for,
+    counting_gateways,
+    default_gateway,
+    gateway_fault,
+)
 from gatepass_operator.plan.leases import Lessor, PermissionPlan, Settings, Terms, withdrawn_leases
 from gatepass_operator.plan.reports import Report
 from gatepass_operator.plan.revocations import Mark, Revocations, by_owner, remember
 from gatepass_operator.plan.signers import Secrets, Signer, resolve_signers
 from gatepass_operator.plan.status import Status, status_of
+from gatepass_operator.plan.supplies import Certificate, certify, secrets_for
 from gatepass_operator.plan.tenancy import identity_of
-
-DEFAULT_GATEWAY = "default"
 
 K = TypeVar("K")
 R = TypeVar("R", bound=Resource)
@@ -54,13 +68,19 @@ class Plan:
     started_at: datetime
     leases_since: datetime
     revocations: Revocations
+    authorities: str = ""
+    """Our own CAs, in PEM."""
 
     resources: Mapping[Ref, Resource] = field(default_factory=dict)
     enrolments: Enrolments = field(default_factory=dict)
     signing_keys: Mapping[Ref, SigningKey] = field(default_factory=dict)
     gateways: Mapping[Ref, Gateway] = field(default_factory=dict)
+    services: Mapping[Ref, Claiming] = field(default_factory=dict)
+    claim_setting: Setting | None = None
 
     signers: Mapping[str, Signer] = field(default_factory=dict)
+    claimants: Mapping[Ref, Claimant] = field(default_factory=dict)
+    certificates: Mapping[Ref, Certificate] = field(default_factory=dict)
     permissions: Mapping[Ref, PermissionPlan] = field(default_factory=dict)
     rows_by_namespace: Mapping[str, int] = field(default_factory=dict)
     offline: frozenset[str] = frozenset()
@@ -85,7 +105,7 @@ class Plan:
 
     @property
     def default_gateway(self) -> str:
-        return DEFAULT_GATEWAY if DEFAULT_GATEWAY in self.bundles else min(self.bundles)
+        return default_gateway(self.bundles)
 
     def reports(self) -> list[Report]:
         return [
@@ -128,11 +148,16 @@ def plan(
         revocations=revocations,
         signing_keys=signing_keys,
         gateways=_of_kind(Gateway, previous.gateways, resources, changed),
+        services={
+            **_of_kind(DBService, previous.services, resources, changed),
+            **_of_kind(InvalidService, previous.services, resources, changed),
+        },
         signers=resolve_signers(signing_keys.values(), secrets, revoked_keys, seen.foreign_keys),
     )
     draft = _with_permissions(draft, previous, _affected(draft, previous, changed, now), now)
     if len(draft.revoked_leases) > draft.settings.max_revoked:
         draft = _with_earlier_leases_void(draft, now)
+    draft = _with_claims(draft, previous, secrets, now)
     return _with_statuses(_with_bundles(draft, previous), previous, now)
 
 
@@ -147,7 +172,7 @@ def _differing(new: Mapping[K, object], old: Mapping[K, object]) -> set[K]:
 
 
 def _of_kind(
-    kind: type[R], known: Mapping[Ref, R], resources: Mapping[Ref, Resource], changed: set[Ref]
+    kind: type[R], known: Collection[Ref], resources: Mapping[Ref, Resource], changed: set[Ref]
 ) -> dict[Ref, R]:
     found = {ref: resources.get(ref) for ref in (*known, *changed)}
     return {ref: resource for ref, resource in found.items() if isinstance(resource, kind)}
@@ -253,28 +278,56 @@ def _with_withdrawn(
     return kept
 
 
+def _with_claims(draft: Plan, previous: Plan, secrets: Secrets, now: datetime) -> Plan:
+    admin = draft.settings.admin_namespace
+    wanted = secrets_wanted(draft.services.values(), admin)
+    setting = Setting(
+        draft.settings,
+        draft.signers,
+        counting_gateways(draft.gateways.values(), admin),
+        {name: secrets[name] for name in wanted if name in secrets},
+    )
+    is_due = any(now >= each.renew_at for each in previous.certificates.values())
+    if not is_due and (setting, draft.services) == (previous.claim_setting, previous.services):
+        return draft
+    claimants = resolve_claimants(draft.services.values(), setting, previous.claimants)
+    claimants, certificates = certify(claimants, secrets, previous.certificates, now)
+    return replace(
+        draft,
+        claim_setting=setting,
+        claimants=claimants,
+        certificates=certificates,
+        secrets={
+            name: secrets_for(name, claimants.values(), certificates) for name in setting.gateways
+        },
+        replanned={*draft.replanned, *_differing(claimants, previous.claimants)},
+    )
+
+
 def _with_bundles(draft: Plan, previous: Plan) -> Plan:
     if (
         draft.offline is previous.offline
         and draft.revoked_leases is previous.revoked_leases
+        and draft.claimants == previous.claimants
         and (draft.signers, draft.gateways) == (previous.signers, previous.gateways)
     ):
         return draft
-    settings = draft.settings
     shared = draft.signers, draft.offline, draft.revoked_leases, draft.leases_since
-    bundles = {
-        ref.name: bundle_for(gateway, *shared)
-        for ref, gateway in draft.gateways.items()
-        if gateway_fault(gateway, settings.admin_namespace) is None
-    }
-    return replace(draft, bundles=bundles, secrets=dict.fromkeys(bundles, GatewaySecrets(format=1)))
+    gateways = counting_gateways(draft.gateways.values(), draft.settings.admin_namespace)
+    bundles = {}
+    for name, gateway in gateways.items():
+        claims = filter(None, (each.claim_at(name) for each in draft.claimants.values()))
+        bundles[name] = bundle_for(gateway, *shared, tuple(claims), draft.authorities)
+    return replace(draft, bundles=bundles)
 
 
 def _with_statuses(draft: Plan, previous: Plan, now: datetime) -> Plan:
     current = {
-        ref: draft.permissions[ref].status for ref in draft.replanned if ref in draft.permissions
+        ref: planned.status
+        for ref in draft.replanned
+        if (planned := draft.permissions.get(ref) or draft.claimants.get(ref))
     }
-    instants = [draft.next_change]
+    instants = [draft.next_change, *(each.renew_at for each in draft.certificates.values())]
     for ref, key in draft.signing_keys.items():
         current[ref] = draft.signers[ref.name].status(now)
         instants += (

@@ -14,6 +14,7 @@ from gatepass_operator.plan.signers import (
     Signer,
     interval_of,
     resolve_signers,
+    secret_key,
     time_fault,
     wants_generated_key,
 )
@@ -36,20 +37,19 @@ class Finding:
         return self.reason not in _WARNINGS
 
 
-def admin_secrets(
+def secrets_among(
     resources: Mapping[Ref, Resource], admin_namespace: str
 ) -> dict[str, Mapping[str, bytes]]:
-    """Secret references never cross namespaces, and a SigningKey's is the administrator's."""
     return {
-        ref.name: resource.values
+        secret_key(ref.namespace, ref.name, admin_namespace): resource.values
         for ref, resource in resources.items()
-        if ref.namespace == admin_namespace and isinstance(resource, Secret)
+        if isinstance(resource, Secret)
     }
 
 
 def review(resources: Mapping[Ref, Resource], admin_namespace: str, now: datetime) -> list[Finding]:
     signing_keys = [each for each in resources.values() if isinstance(each, SigningKey)]
-    signers = resolve_signers(signing_keys, admin_secrets(resources, admin_namespace), {}, {})
+    signers = resolve_signers(signing_keys, secrets_among(resources, admin_namespace), {}, {})
     return [
         Finding(ref, fault.field, fault.reason, fault.message)
         for ref, resource in resources.items()

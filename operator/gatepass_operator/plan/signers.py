@@ -15,13 +15,18 @@ from gatepass.times import BEGINNING, FOREVER, format_time
 from gatepass_operator.plan.status import Fault, Status, StatusReason, status_of
 
 Secrets = Mapping[str, Mapping[str, bytes]]
-"""The Secrets of the administrator's namespace, by name."""
+"""The administrator's Secrets by name, and other namespaces' by `namespace/name`."""
 
 GENERATED_KEYS = "gatepass-signing-keys"
 """The Secret that holds each generated key, under the name of its SigningKey."""
 
 WHOLE_KEY = ""
 """Stands, among a key's revoked destinations, for the key itself."""
+
+
+def secret_key(namespace: str, name: str, admin_namespace: str) -> str:
+    """Where a Secret stands among `Secrets`. No name holds a slash, so none crosses namespaces."""
+    return name if namespace == admin_namespace else f"{namespace}/{name}"
 
 
 class Timed(Protocol):

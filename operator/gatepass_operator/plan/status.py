@@ -16,6 +16,11 @@ class StatusReason(StrEnum):
     REVOKED = "Revoked"
     CONFLICT = "Conflict"
     TOO_MANY_ROWS = "TooManyRows"
+    TOO_MANY_CLAIMS = "TooManyClaims"
+    SECRET_MISSING = "SecretMissing"  # noqa: S105
+    SECRET_INVALID = "SecretInvalid"  # noqa: S105
+    GATEWAY_MISSING = "GatewayMissing"
+    NAMESPACE_NOT_ALLOWED = "NamespaceNotAllowed"
     WRONG_NAMESPACE = "WrongNamespace"
     INVALID = "Invalid"
     PENDING = "Pending"
@@ -33,6 +38,8 @@ class Fault:
 class Status:
     reason: StatusReason
     message: str
+    has_warnings: bool = False
+    """Whether the message ends in some."""
 
     @property
     def is_ready(self) -> bool:

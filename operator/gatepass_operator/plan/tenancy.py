@@ -23,14 +23,18 @@ def identity_of(permission: Permission) -> str:
 def standing_fault(permission: Permission, signer: Signer, admin_namespace: str) -> Fault | None:
     """Why the key accepts nothing of this Permission: its namespace, or the name it speaks for."""
     namespace, identity = permission.metadata.namespace, permission.spec.subject.identity
-    if not _matches(namespace, signer.spec.namespaces or (admin_namespace,)):
+    if not accepts(signer, namespace, admin_namespace):
         message = f"SigningKey {signer.name} does not list namespace {namespace} in its namespaces"
         return Fault(StatusReason.NOT_DELEGATED, message, ("spec", "signingKeyRef"))
     names = signer.spec.subjects or (("*",) if namespace == admin_namespace else ())
-    if identity is not None and not _matches(identity, names):
+    if identity is not None and not matches(identity, names):
         message = f"the subjects of SigningKey {signer.name} do not match identity {identity!r}"
         return Fault(StatusReason.NOT_DELEGATED, message, ("spec", "subject", "identity"))
     return None
+
+
+def accepts(signer: Signer, namespace: str, admin_namespace: str) -> bool:
+    return matches(namespace, signer.spec.namespaces or (admin_namespace,))
 
 
 def covering_delegations(signer: Signer, destination: Destination) -> list[Delegation]:
@@ -72,7 +76,7 @@ def offline_rows(permission: Permission) -> list[PermissionRow | None]:
     return [None] * len(permission.spec.destinations)
 
 
-def _matches(name: str, globs: tuple[str, ...]) -> bool:
+def matches(name: str, globs: tuple[str, ...]) -> bool:
     # Only `*` is special: an identity may well hold `?` or brackets.
     literal = (glob.replace("[", "[[]").replace("?", "[?]") for glob in globs)
     return any(fnmatchcase(name, glob) for glob in literal)

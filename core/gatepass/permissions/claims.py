@@ -1,0 +1,109 @@
+"""Claims: the destinations that are inspected or refused, and never relayed raw."""
+
+from collections.abc import Collection, Iterable, Mapping
+from enum import StrEnum
+from functools import cached_property
+from typing import Literal, Self
+
+from pydantic import JsonValue
+
+from gatepass.destinations import Destination
+from gatepass.permissions.parts import Part, Pattern
+
+EVERYONE = "*"
+
+
+class Standing(StrEnum):
+    SERVED = "served"
+    ELSEWHERE = "elsewhere"
+    """Another Gateway serves it."""
+    FAULTY = "faulty"
+    UNDELEGATED = "undelegated"
+    """Faulty, and its name is never resolved: a DNS query is itself a way to send data out."""
+
+
+class Service(Part):
+    route: str
+    """A digest of where connections go, and how. One that is open never outlives its route."""
+    is_inspected: bool
+    """False if it may pass the caller's encryption through."""
+    spec: Mapping[str, JsonValue]
+    """Read by the inspector of its kind. So one that a gateway cannot read holds up no other."""
+
+    @cached_property
+    def size(self) -> int:
+        return len(self.model_dump_json().encode())
+
+
+class Claim(Part):
+    kind: str
+    name: str
+    """`namespace/name`."""
+    callers: str
+    """`EVERYONE`, or the one namespace whose callers it catches."""
+    destination: Pattern | None
+    """None stands for all that a namespace claims beyond its share, and so catches everything."""
+    standing: Standing
+    unavoidability: Literal["off", "observe", "enforce"]
+    service: Service | None = None
+    """Only if it is `SERVED`."""
+
+    @property
+    def key(self) -> str:
+        return f"{self.kind} {self.name}"
+
+    @property
+    def is_inspected(self) -> bool:
+        return self.service is not None and self.service.is_inspected
+
+    @property
+    def is_passed_through(self) -> bool:
+        return self.service is not None and not self.service.is_inspected
+
+    def continues(self, earlier: Self) -> bool:
+        """Whether a connection that was opened under `earlier` may go on under this."""
+        if self.service is None or earlier.service is None:
+            return False
+        return (self.key, self.service.route) == (earlier.key, earlier.service.route)
+
+    def unserved(self, standing: Standing = Standing.FAULTY) -> Self:
+        if self.service is None:
+            return self
+        return self.model_copy(update={"standing": standing, "service": None})
+
+
+class ClaimIndex:
+    """A caller belongs to the `namespaces` whose Permissions let it through."""
+
+    def __init__(self, claims: Iterable[Claim]) -> None:
+        self._by_destination: dict[tuple[str, Destination | None], Claim] = {}
+        self._by_port: dict[tuple[str, int], list[Claim]] = {}
+        for claim in claims:
+            self._by_destination[claim.callers, claim.destination] = claim
+            if claim.destination is not None:
+                self._by_port.setdefault((claim.callers, claim.destination.port), []).append(claim)
+
+    def catching(self, destination: Destination, namespaces: Collection[str]) -> Claim | None:
+        """The claim on this very name. The administrator's wins."""
+        scopes = EVERYONE, *sorted(namespaces)
+        slots = ((callers, claimed) for claimed in (destination, None) for callers in scopes)
+        return next(filter(None, map(self._by_destination.get, slots)), None)
+
+    def rivals(
+        self, destination: Destination, namespaces: Collection[str], own: Claim | None
+    ) -> tuple[Claim, ...]:
+        """The claims on other names that a tunnel would go round if it reached their addresses."""
+        return tuple(
+            claim
+            for callers in (EVERYONE, *sorted(namespaces))
+            for claim in self._by_port.get((callers, destination.port), ())
+            if own is None or not _stands_in_for(own, claim)
+        )
+
+
+def _stands_in_for(own: Claim, other: Claim) -> bool:
+    """One server may have two names, each claimed. But no tenant's rules replace the
+    administrator's, and passing TLS through replaces no rules at all."""
+    if own.callers != other.callers:
+        return own.callers == EVERYONE and own.is_inspected
+    return own.is_inspected or other.is_passed_through
