@@ -7,7 +7,7 @@ from gatepass.audit.repeats import Repeats
 from gatepass.destinations import Destination
 from gatepass.logs import get_logger
 from gatepass.permissions.addresses import fixed_addresses
-from gatepass_cli.sandbox.postgres_sockets import Attempt
+from gatepass_cli.sandbox.unix_sockets import Attempt
 from gatepass_dataplane.sidecar.unix import Peer
 
 log = get_logger()

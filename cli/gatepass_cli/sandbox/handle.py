@@ -14,7 +14,7 @@ from gatepass.errors import GatepassError
 from gatepass_cli.local.command import Supervisor, start_supervisor
 from gatepass_cli.sandbox import keeper
 from gatepass_cli.sandbox.layout import Layout
-from gatepass_cli.sandbox.postgres_sockets import Attempt
+from gatepass_cli.sandbox.unix_sockets import Attempt
 
 _REPLY_SECONDS = 60.0
 _EXIT_SECONDS = 1.0

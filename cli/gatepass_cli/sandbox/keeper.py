@@ -23,8 +23,8 @@ from gatepass_cli.local import supervisor
 from gatepass_cli.sandbox import kernel, network
 from gatepass_cli.sandbox.kernel import Namespace
 from gatepass_cli.sandbox.layout import Layout
-from gatepass_cli.sandbox.postgres_sockets import PostgresSockets
 from gatepass_cli.sandbox.syscalls import Filter
+from gatepass_cli.sandbox.unix_sockets import UnixSockets
 from gatepass_cli.sandbox.view import View, mount_proc
 from gatepass_dataplane.sidecar.binding import bound_socket
 
@@ -56,7 +56,7 @@ class _Keeper:
                 continue
             if self._mounts in ready or time.monotonic() > refreshed_at + _REFRESH_SECONDS:
                 self._view.refresh()
-                self._postgres.hide(self._view)
+                self._sockets.hide(self._view)
                 refreshed_at = time.monotonic()
             # While `up` takes no reports, connections wait: none is lost.
             if ready.get(self._connects, 0) & select.POLLIN and self._can_report():
@@ -96,7 +96,7 @@ class _Keeper:
         return None
 
     def _enter(self) -> None:
-        self._filter, self._postgres = Filter(), PostgresSockets()
+        self._filter, self._sockets = Filter(), UnixSockets()
         uid, gid = os.geteuid(), os.getegid()
         try:
             kernel.unshare(Namespace.USER | Namespace.MOUNT | Namespace.NETWORK | Namespace.IPC)
@@ -115,7 +115,7 @@ class _Keeper:
     def _confine(self, layout: Layout) -> None:
         folder = Path.cwd()
         view = View(layout)
-        self._postgres.hide(view)
+        self._sockets.hide(view)
         if view.covers(folder):
             raise GatepassError(f"the working folder, {folder}, is one that it must not see")
         os.chdir(folder)  # The old one lies beneath the new mounts.
@@ -168,7 +168,7 @@ class _Keeper:
 
     def _watch_connect(self, view: View) -> None:
         with self._filter.next_connect(self._connects) as call:
-            if call and (attempt := self._postgres.examine(call, view)):
+            if call and (attempt := self._sockets.examine(call, view)):
                 with suppress(ConnectionError):
                     self._attempts.send(json.dumps(attempt).encode())
 

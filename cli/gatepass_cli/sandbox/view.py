@@ -11,7 +11,6 @@ import socket
 import stat
 import sys
 import time
-from collections.abc import Iterable
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -29,11 +28,13 @@ _DEVICE_LINKS = {
     **{name: f"fd/{number}" for number, name in enumerate(("stdin", "stdout", "stderr"))},
 }
 # Postgres's usual folder, name services that would answer in the sidecar's place, and service
-# managers, which start programs outside.
+# managers and container engines, which start programs outside. These may be another network
+# namespace's, whose sockets the kernel does not list for us.
 _SERVICES = (
     *("/run/postgresql", "/var/run/postgresql"),
     *("/run/avahi-daemon", "/run/nscd", "/run/systemd/resolve"),
     *("/run/dbus", "/run/systemd/private", "/run/user/{uid}/bus", "/run/user/{uid}/systemd"),
+    *("/run/docker.sock", "/var/run/docker.sock", "/run/containerd", "/run/podman"),
 )
 # Some editors remove a file before they write it anew.
 _MISSING_SECONDS = 1.0
@@ -79,10 +80,9 @@ class View:
         for each in (*self._texts, *self._services):
             self._cover_if_present(each)
 
-    def hide_sockets(self, paths: Iterable[Path]) -> None:
-        for path in paths:
-            if str(path) not in self.layout.kept:
-                self._cover_if_present(path, only_socket=True)
+    def hide_socket(self, path: Path) -> None:
+        if str(path) not in self.layout.kept:
+            self._cover_if_present(path, only_socket=True)
 
     def covers(self, path: Path) -> bool:
         """Whether a cover stands at `path`, or would hide what is there."""

@@ -1,4 +1,7 @@
-"""The machine's Postgres sockets: finding them, and noticing when the command asks for one."""
+"""The machine's Unix sockets: hiding them, and noticing when the command asks for Postgres's.
+
+A socket with a path belongs to the file system, so a network namespace leaves it in reach.
+"""
 
 import os
 import re
@@ -11,8 +14,8 @@ from typing import BinaryIO, NamedTuple
 from gatepass_cli.sandbox.syscalls import Connect
 from gatepass_cli.sandbox.view import View
 
-_NAME = re.compile(r"(?:^|[/@])\.s\.PGSQL\.([0-9]{1,5})\Z")
-_LISTED = re.compile(rb"^(?:\S+ +){7}([/@].*\.s\.PGSQL\.[0-9]+)$", re.MULTILINE)
+_POSTGRES = re.compile(r"(?:^|[/@])\.s\.PGSQL\.([0-9]{1,5})\Z")
+_LISTED = re.compile(rb"^(?:\S+ +){7}([/@].*)$", re.MULTILINE)
 _USUAL_FOLDER = Path("/tmp")  # noqa: S108
 _FAMILY = struct.pack("=H", socket.AF_UNIX)
 _SOCKADDR_UN_BYTES = 110
@@ -26,21 +29,18 @@ class Attempt(NamedTuple):
     program: str
 
 
-class PostgresSockets:
+class UnixSockets:
     """Make it in the machine's own namespaces: what it opens there goes on showing them."""
 
     def __init__(self) -> None:
         self._proc = os.open("/proc", os.O_PATH)
         self._outside = self._open("self/net/unix")
 
-    def hide(self, view: View, *also: Path) -> None:
-        """The kernel lists those of one network namespace. A container's are only files to us."""
-        listed = {_real(name) for name in _listed(self._outside) if name.startswith("/")}
-        found = {*also, *_USUAL_FOLDER.resolve().glob(".s.PGSQL.*")}
-        if unlisted := {path for path in found - listed if not view.covers(path)}:
-            with self._open("self/net/unix") as inside:
-                unlisted -= set(map(_real, _listed(inside)))  # The command's own servers.
-        view.hide_sockets(listed | unlisted)
+    def hide(self, view: View) -> None:
+        for path in _paths(self._outside):
+            view.hide_socket(path)
+        for path in _USUAL_FOLDER.resolve().glob(".s.PGSQL.*"):
+            self._hide_unless_own(view, path)
 
     def examine(self, call: Connect, view: View) -> Attempt | None:
         """Before the call goes ahead, so that even a socket made a moment ago is hidden."""
@@ -52,16 +52,24 @@ class PostgresSockets:
             program = os.readlink(f"{call.thread}/exe", dir_fd=self._proc)
         except (OSError, OverflowError, ValueError):
             return None
-        if not name.startswith("@"):
-            name = str(_real(Path(folder, name)))
-        if not (match := _NAME.search(name)):
-            return None
         if name.startswith("@"):
             is_refused = name in _listed(self._outside)
         else:
-            self.hide(view, Path(name))
-            is_refused = view.covers(Path(name))
-        return Attempt(name, int(match[1]), call.thread, program) if is_refused else None
+            path = _real(Path(folder, name))
+            if path in _paths(self._outside):
+                view.hide_socket(path)
+            elif _POSTGRES.search(path.name):
+                self._hide_unless_own(view, path)
+            name, is_refused = str(path), view.covers(path)
+        match = _POSTGRES.search(name)
+        return Attempt(name, int(match[1]), call.thread, program) if match and is_refused else None
+
+    def _hide_unless_own(self, view: View, path: Path) -> None:
+        """The kernel lists the sockets of one network namespace. A container's are only files."""
+        if not view.covers(path):
+            with self._open("self/net/unix") as inside:
+                if path not in _paths(inside):
+                    view.hide_socket(path)
 
     def _name_in(self, call: Connect) -> str | None:
         with self._open(f"{call.thread}/mem") as memory:
@@ -78,6 +86,10 @@ class PostgresSockets:
 def _listed(table: BinaryIO) -> set[str]:
     table.seek(0)
     return set(map(os.fsdecode, _LISTED.findall(table.read())))
+
+
+def _paths(table: BinaryIO) -> set[Path]:
+    return {_real(name) for name in _listed(table) if name.startswith("/")}
 
 
 def _real(name: str | Path) -> Path:
