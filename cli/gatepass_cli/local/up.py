@@ -126,10 +126,8 @@ class _Machine:
             "proxy": self.agent.proxy if self.agent and not self.options.enforce else None,
         }
         endpoints = {name: str(address) for name, address in listeners.items() if address}
-        write_json(
-            self.state.endpoints,
-            {**endpoints, "ca": str(self.state.ca_certificate), "registry": url},
-        )
+        files = {"ca": str(self.state.ca_certificate), "trust": str(self.state.trust)}
+        write_json(self.state.endpoints, {**endpoints, **files, "registry": url})
         log.info("ready", **endpoints, state=str(self.options.state))
 
     async def drain(self, limit: float) -> None:
@@ -192,6 +190,7 @@ class _Machine:
         )
         self._gateway = Gateway(config)
         self.source.on_bundle = self._gateway.reload_bundle
+        self.source.on_secrets = self._gateway.reload_secrets
         on_hangup(self._reload)
         await self.stack.enter_async_context(self._gateway.running())
         await self.stack.enter_async_context(background(self._recertify_gateway_forever()))
