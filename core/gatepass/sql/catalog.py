@@ -108,7 +108,7 @@ def read_lookup(names: Sequence[Name], value: bytes) -> Lookup:
         answer = json.loads(b64decode(value).decode(errors="replace"))
         server_encoding, client_encoding, conforming, read_only, named, links, functions = answer
         entries = _relation_entries(names, named, links) | _function_entries(names, functions)
-    except (ValueError, TypeError, LookupError) as error:
+    except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
         raise UnreadableLookupError("the server's catalog gave an unreadable answer") from error
     if server_encoding != "UTF8":
         entries.update((name, Entry(is_complete=False)) for name in names if _may_be_misread(name))
@@ -143,7 +143,8 @@ def _relation_entries(
     relations: dict[str, Relation] = {}
     unseen = set()
     for _, _, oid, address, server, is_in_snapshot in rows:
-        relations[oid] = Relation(*address or ("", oid), server=server or "")
+        schema, bare = address or ("", oid)
+        relations[oid] = Relation(schema, bare, server or "")
         if not (address and is_in_snapshot):
             unseen.add(relations[oid])
     links: dict[Relation, list[tuple[Link, Relation]]] = defaultdict(list)

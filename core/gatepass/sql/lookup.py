@@ -137,18 +137,16 @@ _FUNCTIONS = """
 """
 
 # Names in an SQL_ASCII database can be any bytes, which a conversion would refuse.
-_WHOLE = f"""
-    WITH RECURSIVE asked AS ({_ASKED}), named AS ({_NAMED}), links AS ({_LINKS}),
-        path AS MATERIALIZED ({_PATH})
+_ANSWER = """
     SELECT pg_catalog.encode(pg_catalog.convert_to(pg_catalog.json_build_array(
         pg_catalog.current_setting('server_encoding'),
         pg_catalog.current_setting('client_encoding'),
         pg_catalog.current_setting('standard_conforming_strings')::pg_catalog.bool,
         pg_catalog.current_setting('default_transaction_read_only')::pg_catalog.bool,
         ARRAY(SELECT pg_catalog.json_build_array(number, oid) FROM named
-            WHERE oid IS NOT NULL LIMIT {{limit}}),
-        ARRAY({_RELATIONS}),
-        ARRAY({_FUNCTIONS})
+            WHERE oid IS NOT NULL LIMIT {limit}),
+        ARRAY(TABLE relations),
+        ARRAY(TABLE functions)
     )::pg_catalog.text, CASE WHEN pg_catalog.getdatabaseencoding() = 'SQL_ASCII'
         THEN 'SQL_ASCII' ELSE 'UTF8' END::pg_catalog.name), 'base64')
 """
@@ -167,4 +165,10 @@ def _finished(template: str) -> str:
     return re.sub(r" (=|<>|<|>|>=|-|<@|!~\*) ", r" OPERATOR(pg_catalog.\1) ", text)
 
 
-LOOKUP = _finished(_WHOLE)
+LOOKUP = _finished(
+    f"""
+    WITH RECURSIVE asked AS ({_ASKED}), named AS ({_NAMED}), links AS ({_LINKS}),
+        relations AS ({_RELATIONS}), path AS MATERIALIZED ({_PATH}), functions AS ({_FUNCTIONS})
+    {_ANSWER}
+    """
+)
