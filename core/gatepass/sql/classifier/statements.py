@@ -1,0 +1,147 @@
+"""Splits a text, and makes a `Statement` of the notes on each part."""
+
+import re
+from dataclasses import replace
+
+from gatepass.sql import parser
+from gatepass.sql.classifier import queries, redshift
+from gatepass.sql.classifier.notes import Gathered, Notes, SearchPath, effects_of, relation
+from gatepass.sql.classifier.walking import notes_on
+from gatepass.sql.effects import Mention, Statement
+from gatepass.sql.lexing import Piece, pieces_of
+from gatepass.sql.limits import TooComplexError
+from gatepass.sql.redaction import Redaction, redact, redact_unparsed
+from gatepass.sql.rewriting import extent_of_name
+from gatepass.sql.vocabulary import RELATION_KINDS, Dialect, Kind
+
+DEFAULT_PATH = SearchPath()
+
+# In other statements the library finds constants by searching the text, and can miss.
+_NORMALIZED = frozenset({*queries.VISITORS, "VariableSetStmt", "ExplainStmt", "DeclareCursorStmt"})
+_ESCAPED_QUOTE = re.compile(r"(?<!\\)(?:\\\\)*\\'")
+_FOLDED_BY_REDSHIFT = RELATION_KINDS | {Kind.FUNCTION, Kind.SCHEMA}
+
+
+def classify(text: str, dialect: Dialect, path: SearchPath = DEFAULT_PATH) -> tuple[Statement, ...]:
+    """A text that cannot be parsed, for whatever reason, is one `unknown` statement."""
+    try:
+        return classify_or_raise(text, dialect, path)
+    except TooComplexError as error:
+        return (_unknown(text, f"parse: {error}"),)
+
+
+def classify_or_raise(
+    text: str, dialect: Dialect, path: SearchPath = DEFAULT_PATH
+) -> tuple[Statement, ...]:
+    """As `classify`, but a text beyond the limits raises TooComplexError."""
+    if not dialect.has_catalog and _has_doubtful_string(text):
+        return (_unknown(text, f"parse: in {dialect}, a backslash may hide a string's end"),)
+    try:
+        parsed = parser.parse(text)
+    except parser.ParseError as error:
+        is_redshift = dialect is Dialect.REDSHIFT and "\0" not in text
+        if notes := redshift.notes_on_unparsed(text) if is_redshift else None:
+            return (_statement(_folded(notes), redact(text), 0, len(text), path),)
+        return (_unknown(text, f"parse: {error}"),)
+
+    statements, bytes_before, characters_before = [], 0, 0
+    for tree, start, end in parsed:
+        written = text[start:end]
+        bytes_before += len(text[characters_before:start].encode())
+        characters_before = start
+        notes = notes_on(tree)
+        mentions = _mentions(notes, written, start, bytes_before)
+        redaction = redact(parser.normalized(written) if _NORMALIZED & tree.keys() else written)
+        notes = _folded(notes) if dialect is Dialect.REDSHIFT else notes
+        statements.append(_statement(notes, redaction, start, end, path, mentions))
+    return tuple(statements)
+
+
+def _unknown(text: str, why: str) -> Statement:
+    notes = Notes("UNKNOWN", holds_secret=True, not_rewritable="it cannot be parsed")
+    notes.give_up(why)
+    return _statement(notes, redact_unparsed(text), 0, len(text), DEFAULT_PATH)
+
+
+def _has_doubtful_string(text: str) -> bool:
+    return "\\'" in text and any(
+        piece is Piece.STRING and written.startswith("'") and _ESCAPED_QUOTE.search(written)
+        for piece, written in pieces_of(text)
+    )
+
+
+def _folded(notes: Notes) -> Notes:
+    """Redshift folds quoted names too."""
+
+    def fold(gathered: Gathered) -> Gathered:
+        return {
+            heading: dict.fromkeys(
+                replace(each, name=each.name.lower(), schema=each.schema.lower())
+                if each.kind in _FOLDED_BY_REDSHIFT
+                else each
+                for each in objects
+            )
+            for heading, objects in gathered.items()
+        }
+
+    return replace(notes, effects=fold(notes.effects), implied=fold(notes.implied))
+
+
+def _mentions(notes: Notes, written: str, start: int, bytes_before: int) -> tuple[Mention, ...]:
+    if notes.not_rewritable:
+        return ()
+    encoded = written.encode()
+    mentions, at, byte = [], 0, 0
+    for node in sorted(notes.named, key=lambda node: node["location"]):
+        location = node["location"] - bytes_before
+        at, byte = at + len(encoded[byte:location].decode()), location
+        end, following = extent_of_name(written, at)
+        obstacle = ""
+        if node["relname"] in notes.full_column_names:
+            obstacle = "a column is named with the relation's schema"
+        elif following == "&" or (
+            "alias" not in node and following == ("*" if "inh" in node else ")")
+        ):
+            obstacle = "the relation is written in a form that cannot take an alias"
+        notes.not_rewritable = notes.not_rewritable or obstacle
+        mentions.append(Mention(relation(node), start + at, start + end, "alias" in node))
+    return tuple(mentions)
+
+
+def _statement(
+    notes: Notes,
+    redaction: Redaction,
+    start: int,
+    end: int,
+    path: SearchPath,
+    mentions: tuple[Mention, ...] = (),
+) -> Statement:
+    statement = Statement(
+        notes.verb,
+        effects_of(notes.effects, path),
+        implied=effects_of(notes.implied, path),
+        calls=tuple(notes.calls),
+        operators=tuple(notes.operators),
+        attributes=tuple(notes.attributes),
+        error=notes.error,
+        start=start,
+        end=end,
+        digest=redaction.digest,
+        redacted=redaction.text,
+        holds_secret=notes.holds_secret,
+        boundary=notes.boundary,
+        executes=notes.executes,
+        deallocates=notes.deallocates,
+        declares_cursor=notes.declares_cursor,
+        uses_cursor=notes.uses_cursor,
+        copies_in=notes.copies_in,
+        unsettles=notes.unsettles,
+        lifts_read_only=notes.lifts_read_only,
+        depends_on_constants=notes.depends_on_constants,
+        mentions=mentions,
+        not_rewritable=notes.not_rewritable,
+    )
+    if notes.prepared_name is None:
+        return statement
+    inner = replace(statement, verb=notes.verb.removeprefix("PREPARE_"))
+    return replace(statement, prepares=(notes.prepared_name, inner), unsettles=False)

@@ -1,0 +1,87 @@
+"""One pass over a statement's whole tree, with no recursion."""
+
+from gatepass.sql.classifier import (
+    administration,
+    commands,
+    definitions,
+    expressions,
+    queries,
+    unclassified,
+)
+from gatepass.sql.classifier.notes import ROW_GROUPS, Heading, Notes, Scope
+from gatepass.sql.parser import Node, unwrapped
+from gatepass.sql.vocabulary import RELATION_KINDS, Group
+
+_VISITORS = {**expressions.VISITORS, **queries.VISITORS}
+_DEFINITIONS = {**definitions.HANDLERS, **administration.HANDLERS}
+_HANDLERS = {**commands.HANDLERS, **_DEFINITIONS}
+
+
+def notes_on(tree: Node) -> Notes:
+    node_type, root = unwrapped(tree)
+    notes = Notes(root=root, pending=[(tree, None)])
+    if node_type in queries.VISITORS:
+        notes.verb = node_type.removesuffix("Stmt").upper()
+    else:
+        notes.depends_on_constants = node_type != "TransactionStmt"
+    while notes.pending:
+        value, scope = notes.pending.pop()
+        if isinstance(value, list):
+            notes.pending.extend((item, scope) for item in reversed(value))
+        elif isinstance(value, dict) and value:
+            _visit(notes, value, scope)
+    _conclude(notes)
+    if node_type != "SelectStmt":
+        notes.not_rewritable = "it is not a plain SELECT"
+    return notes
+
+
+def _visit(notes: Notes, value: Node, scope: Scope | None) -> None:
+    name, node = unwrapped(value)
+    if name in expressions.LEAVES:
+        return
+    if name in _VISITORS:
+        _VISITORS[name](notes, node, scope)
+    elif name in expressions.INERT:
+        notes.walk(node, scope)
+    elif name in _HANDLERS:
+        verb, handle = _HANDLERS[name]
+        notes.verb = notes.verb or verb
+        notes.unsettles |= name in _DEFINITIONS
+        handle(notes, node)
+    elif name.endswith("Stmt") and name[0].isupper():
+        unclassified.note_statement(notes, name, node)
+    elif name[0].isupper():
+        notes.give_up(f"the node {name} has no classification")
+        notes.walk(node, scope)
+    # A field that can hold only one type of node has it without the type's name.
+    elif "relname" in value:
+        expressions.read(notes, value, scope)
+    else:
+        notes.walk(value, scope)
+
+
+def _conclude(notes: Notes) -> None:
+    if notes.names_in_strings:
+        notes.not_rewritable = "it names a relation in a string"
+        if notes.unsettles and any(heading.group is Group.SESSION for heading in notes.effects):
+            notes.give_up("it changes what names mean while it looks up a name in a string")
+    # Row counts and error messages tell what an expression saw.
+    if notes.names_columns:
+        notes.imply(Group.READ, "", notes.changed)
+    for group, subtype, *_ in notes.exports:
+        notes.imply(group, subtype, notes.effects.get(Heading(Group.READ), ()))
+    if notes.only_plans:
+        _keep_to_planning(notes)
+    if not notes.effects:
+        notes.give_up("it has no effect that is known")
+
+
+def _keep_to_planning(notes: Notes) -> None:
+    """A plan changes nothing, but shows statistics. Calls stay: the planner may run them."""
+    for heading, objects in list(notes.effects.items()):
+        if heading.group in ROW_GROUPS or heading.group is Group.SCHEMA_CREATE:
+            del notes.effects[heading]
+            existing = [each for each in objects if each.kind in RELATION_KINDS and not each.is_new]
+            notes.add(Group.READ, "", existing)
+    notes.declares_cursor = None

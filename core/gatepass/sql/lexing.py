@@ -1,0 +1,74 @@
+"""Where the constants and comments of a text are, by PostgreSQL's rules.
+
+The parser's own scanner gives up on a text with a mistake, and makes an object of every token,
+which is too slow for a text of many megabytes.
+"""
+
+import re
+from collections.abc import Iterator
+from enum import StrEnum, auto
+
+WORD = r"[A-Za-z_\x80-\U0010ffff][A-Za-z_0-9$\x80-\U0010ffff]*"
+QUOTED_NAME = r'"[^"]*(?:""[^"]*)*"'
+
+_ESCAPED = r"'[^'\\]*(?:(?:\\.|'')[^'\\]*)*(?:'|\\?\Z)"
+# Two strings with a line break between them are one, and the second has the first one's escapes.
+_BREAK = r"[ \t\f\v]*(?:--[^\n\r]*)?[\n\r](?:[ \t\f\v\n\r]|--[^\n\r]*[\n\r])*"
+_TOKEN = re.compile(
+    rf"""
+      (?P<comment> --[^\n\r]* | /\* )
+    | (?P<string>
+          [eE]{_ESCAPED}(?:{_BREAK}{_ESCAPED})*
+        | '[^']*(?:''[^']*)*'?
+        | (?P<tag>\$(?:[A-Za-z_\x80-\U0010ffff][A-Za-z_0-9\x80-\U0010ffff]*)?\$) .*? (?:(?P=tag)|\Z)
+      )
+    | (?P<name> "[^"]*(?:""[^"]*)*"? )
+    | (?P<number>
+          0[xXoObB][0-9A-Fa-f_]+
+        | (?:[0-9][0-9_]*(?:\.(?!\.)[0-9_]*)? | \.[0-9][0-9_]*) (?:[eE][-+]?[0-9][0-9_]*)?
+      )
+    | (?P<code>
+          (?: (?![eE]'){WORD} | \$[0-9]+ | -(?!-) | /(?!\*) | \.(?![0-9])
+            | [^-/.$'"0-9A-Za-z_\x80-\U0010ffff]+ ){{1,500}}
+        | .
+      )
+    """,
+    re.VERBOSE | re.DOTALL,
+)
+_COMMENT_EDGE = re.compile(r"/\*|\*/")
+
+
+class Piece(StrEnum):
+    COMMENT = auto()
+    STRING = auto()
+    NAME = auto()
+    """A quoted one."""
+    NUMBER = auto()
+    CODE = auto()
+    """A run of anything else: words, parameters, operators, spaces."""
+
+
+_PIECES = {piece.value: piece for piece in Piece}
+
+
+def pieces_of(text: str, at: int = 0) -> Iterator[tuple[Piece, str]]:
+    """Joined, they are the text. What is never closed runs to its end."""
+    while match := _TOKEN.match(text, at):
+        end = _end_of_comment(text, at) if text.startswith("/*", at) else match.end()
+        yield _PIECES[match.lastgroup or ""], text[at:end]
+        at = end
+
+
+def skeleton_of(text: str) -> str:
+    """The text with no comments, and with nothing between its quotes."""
+    blanks = {Piece.COMMENT: " ", Piece.STRING: "''", Piece.NAME: '""'}
+    return "".join(blanks.get(piece, written) for piece, written in pieces_of(text))
+
+
+def _end_of_comment(text: str, start: int) -> int:
+    depth = 0
+    for edge in _COMMENT_EDGE.finditer(text, start):
+        depth += 1 if edge[0] == "/*" else -1
+        if not depth:
+            return edge.end()
+    return len(text)
