@@ -9,6 +9,8 @@ from gatepass.sql.lexing import skeleton_of
 MAX_BYTES = 32 * 1024 * 1024
 TOO_LONG = f"the text is longer than {MAX_BYTES >> 20} MiB"
 MAX_STATEMENTS = 10_000
+MAX_NAMES = 10_000
+"""Different objects, functions, operators and attributes in one text."""
 MAX_DEPTH = 4_000
 """Levels of the tree as JSON. An operator or a call takes two or three, and a UNION one."""
 MAX_LINKS = 1_000_000

@@ -6,6 +6,7 @@ Its trees are read as JSON, since its protobuf output crashes on far less nestin
 import json
 import re
 import threading
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
 from typing import Any, NamedTuple
@@ -22,6 +23,7 @@ Node = dict[str, Any]
 
 _TOO_DEEP = "the statement is nested too deeply to analyse"
 _FITS_ANY_STACK = 8192
+_LEAST_STACK_MEGABYTES = 64
 _STACK_PER_LINK = 256
 _STACK_SIZE_LOCK = threading.Lock()
 
@@ -52,10 +54,10 @@ def parse(text: str) -> list[Parsed]:
     encoded = _encoded(text)
     if limits.repeated_in(text) > limits.MAX_REPEATED:
         raise TooComplexError("the statement's assignments to rows are too large to analyse")
-    if len(encoded) <= _FITS_ANY_STACK:
-        tree = _tree_as_json(encoded)
-    else:
-        tree = _tree_from_own_stack(encoded, limits.links_in(text))
+    if (links := limits.links_in(text)) > limits.MAX_LINKS:
+        raise TooComplexError(f"the text has over {limits.MAX_LINKS:,} operators and keywords")
+    tree = _with_stack(_tree_as_json, encoded, links)
+    if len(encoded) > _FITS_ANY_STACK:
         # They say nothing about effects, and as objects they would take a hundred times their size.
         tree = _FURTHER_ROW_OF_CONSTANTS.sub(b"", tree)
     if tree.count(b'{"stmt":{') > limits.MAX_STATEMENTS:
@@ -74,11 +76,7 @@ def parse(text: str) -> list[Parsed]:
 
 def normalized(statement: str) -> str:
     """With `$n` for its constants, but for a few. Only for what `parse` has accepted."""
-    result = lib.pg_query_normalize(statement.encode())
-    try:
-        return statement if result.error else str(result.normalized_query.decode())
-    finally:
-        lib.pg_query_free_normalize_result(result)
+    return _with_stack(_normalized, statement.encode()).decode(errors="replace")
 
 
 def unwrapped(wrapper: Node) -> tuple[str, Node]:
@@ -124,21 +122,29 @@ def _tree_as_json(encoded: bytes) -> bytes:
         lib.pg_query_free_parse_result(result)
 
 
-def _tree_from_own_stack(encoded: bytes, links: int) -> bytes:
+def _normalized(encoded: bytes) -> bytes:
+    result = lib.pg_query_normalize(encoded)
+    try:
+        return encoded if result.error else bytes(result.normalized_query)
+    finally:
+        lib.pg_query_free_normalize_result(result)
+
+
+def _with_stack(call: Callable[[bytes], bytes], encoded: bytes, links: int = 0) -> bytes:
     """The library recurses once for each link of a chain, and never checks its stack."""
-    if links > limits.MAX_LINKS:
-        raise TooComplexError(f"the text has over {limits.MAX_LINKS:,} operators and keywords")
-    megabytes = 8 + (links * _STACK_PER_LINK >> 20)
+    if len(encoded) <= _FITS_ANY_STACK:
+        return call(encoded)
+    megabytes = _LEAST_STACK_MEGABYTES + (links * _STACK_PER_LINK >> 20)
     with ThreadPoolExecutor(1) as pool:
         with _STACK_SIZE_LOCK:
             usual = threading.stack_size(megabytes << 20)
             try:
-                tree = pool.submit(_tree_as_json, encoded)
+                result = pool.submit(call, encoded)
             except RuntimeError:
                 raise TooComplexError("there is too little memory to analyse the text") from None
             finally:
                 threading.stack_size(usual)
-        return tree.result()
+        return result.result()
 
 
 def _decoded(tree: str) -> Node:

@@ -1,7 +1,7 @@
 """Replacing the relations that a SELECT names, and leaving every other character as it is."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable
 
 from gatepass.sql.effects import Mention
 from gatepass.sql.lexing import QUOTED_NAME, WORD, Piece, pieces_of
@@ -10,10 +10,10 @@ _NAME = re.compile(f"{QUOTED_NAME}|{WORD}")
 _SPACE = re.compile(r"[ \t\n\r\f\v]*")
 
 
-def replace_relations(text: str, replacements: Mapping[Mention, str]) -> str:
+def replace_relations(text: str, replacements: Iterable[tuple[Mention, str]]) -> str:
     """Put a `schema.name` in each mention's place. The old name becomes its alias."""
     parts, at = [], 0
-    for mention, target in sorted(replacements.items(), key=lambda each: each[0].start):
+    for mention, target in sorted(dict(replacements).items(), key=lambda each: each[0].start):
         schema, _, name = target.partition(".")
         alias = "" if mention.has_alias else f" AS {_quoted(mention.relation.name)}"
         # With no space, a quoted alias right after the name would become a part of it.

@@ -17,6 +17,7 @@ _SCHEMA_GROUPS = {
     "alter": Group.SCHEMA_ALTER,
     "drop": Group.SCHEMA_DESTROY,
 }
+_ANY_ENDPOINT = computed(Kind.EXTERNAL_ENDPOINT, None)
 _URI = re.compile(r"postgres(?:ql)?://(?:[^@/]*@)?([^/?]*)[^?]*\??(.*)", re.DOTALL)
 _HOST_AND_PORT = re.compile(r"(?:\[([^]]*)\]|([^:]*))(?::(.*))?", re.DOTALL)
 _KEYWORD = re.compile(r"\s*([^\s=]+)\s*=\s*(?:'((?:[^'\\]|\\.)*)'|((?:[^\s\\]|\\.)*))", re.DOTALL)
@@ -46,7 +47,7 @@ def _grant_role(notes: Notes, node: Node) -> None:
 
 def _note_direction(notes: Notes, node: Node) -> str:
     subtype = "grant" if "is_grant" in node else "revoke"
-    notes.verb = subtype.upper() if notes.verb == "GRANT" else notes.verb
+    notes.verb = subtype.upper()
     return subtype
 
 
@@ -85,7 +86,7 @@ def _external(action: str, kind: Kind, field: str) -> Handler:
         target = DbObject(kind, node[field])
         places = []
         if kind is Kind.TABLESPACE and action == "create":
-            places = [DbObject(Kind.FILESYSTEM_PATH, node.get("location", ""))]
+            places = [computed(Kind.FILESYSTEM_PATH, node.get("location", ""))]
         elif "conninfo" in node:
             places = _endpoints(_read_conninfo(node["conninfo"])) or [_ANY_ENDPOINT]
         elif kind is Kind.SERVER:
@@ -140,8 +141,6 @@ def _endpoints(options: Mapping[str, str]) -> list[DbObject]:
             endpoints.append(known if _HOST.fullmatch(host) else _ANY_ENDPOINT)
     return endpoints
 
-
-_ANY_ENDPOINT = computed(Kind.EXTERNAL_ENDPOINT, None)
 
 HANDLERS: Mapping[str, tuple[str, Handler]] = {
     "AlterForeignServerStmt": ("ALTER_SERVER", _external("alter", Kind.SERVER, "servername")),

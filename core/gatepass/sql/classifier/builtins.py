@@ -96,7 +96,7 @@ def _reads_sequence(call: Call) -> None:
 
 
 def _reads_schema(call: Call) -> None:
-    schema = DbObject(Kind.TABLE, schema=call.literal(0) or "", is_opaque=True)
+    schema = DbObject(Kind.TABLE, schema=(call.literal(0) or "")[:_MAX_NAME_BYTES], is_opaque=True)
     call.notes.add(Group.READ, "", [schema])
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 
 from gatepass.sql.classifier import builtins, settings
-from gatepass.sql.classifier.notes import ANY_TABLE, Heading, Notes, dotted, relation
+from gatepass.sql.classifier.notes import ANY_TABLE, Heading, Notes, computed, dotted, relation
 from gatepass.sql.effects import Boundary, DbObject
 from gatepass.sql.parser import Node, options_of, unwrapped
 from gatepass.sql.vocabulary import Group, Kind
@@ -44,8 +44,8 @@ def _transaction(notes: Notes, node: Node) -> None:
 
 def _explain(notes: Notes, node: Node) -> None:
     runs = "analyze" in options_of(node.get("options", []))
-    verb = "EXPLAIN_ANALYZE" if runs else "EXPLAIN"
-    notes.verb, notes.only_plans = verb, not runs
+    notes.verb = "EXPLAIN_ANALYZE" if runs else "EXPLAIN"
+    notes.only_plans = not runs
     if not runs:
         notes.add(Group.READ)
     _wrap(notes, node["query"])
@@ -76,7 +76,7 @@ def _discard(notes: Notes, node: Node) -> None:
 
 
 def _declare(notes: Notes, node: Node) -> None:
-    notes.declares_cursor = node["portalname"]
+    notes.declares_cursor = node["portalname"] if node is notes.root else None
     _wrap(notes, node["query"])
 
 
@@ -122,8 +122,8 @@ def _copy(notes: Notes, node: Node) -> None:
 
 def _outside_of(copy: Node) -> DbObject | None:
     if "is_program" in copy:
-        return DbObject(Kind.PROGRAM, next(iter(copy.get("filename", "").split()), ""))
-    return DbObject(Kind.FILESYSTEM_PATH, copy["filename"]) if "filename" in copy else None
+        return computed(Kind.PROGRAM, next(iter(copy.get("filename", "").split()), ""))
+    return computed(Kind.FILESYSTEM_PATH, copy["filename"]) if "filename" in copy else None
 
 
 def _call(notes: Notes, node: Node) -> None:

@@ -39,12 +39,6 @@ _SEES_ROWS = frozenset(
 )
 
 
-def _titled(notes: Notes, general: str, special: str) -> None:
-    """A statement inside another leaves the verb alone."""
-    if notes.verb == general:
-        notes.verb = special
-
-
 def _create(notes: Notes, subtype: str, target: DbObject, node: Node) -> None:
     notes.add(Group.SCHEMA_CREATE, subtype, [replace(target, is_new=True)])
     if "replace" in node:
@@ -66,7 +60,7 @@ def _creates(subtype: str, kind: Kind, field: str) -> Handler:
 
 def _create_table(notes: Notes, node: Node) -> None:
     if node["relation"].get("relpersistence") == "t":
-        _titled(notes, "CREATE_TABLE", "CREATE_TEMP_TABLE")
+        notes.verb = "CREATE_TEMP_TABLE"
     _create(notes, "create_table", new_relation(notes, node["relation"]), node)
     if parents := [relation(each) for each in node.get("inhRelations", [])]:
         notes.add(Group.SCHEMA_ALTER, "", parents)
@@ -83,7 +77,7 @@ def _create_foreign_table(notes: Notes, node: Node) -> None:
 def _create_from_query(notes: Notes, node: Node) -> None:
     is_view = node["objtype"] == "OBJECT_MATVIEW"
     if is_view:
-        _titled(notes, "CREATE_TABLE_AS", "CREATE_MATERIALIZED_VIEW")
+        notes.verb = "CREATE_MATERIALIZED_VIEW"
     target = new_relation(notes, node["into"]["rel"], Kind.VIEW if is_view else Kind.TABLE)
     _create(notes, "create_materialized_view" if is_view else "create_table", target, node)
     notes.walk(node, but=["into"])

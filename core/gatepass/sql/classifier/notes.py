@@ -11,6 +11,7 @@ from gatepass.sql.vocabulary import RANK, RELATION_KINDS, Group, Kind, Resolutio
 ANY_TABLE = DbObject(Kind.TABLE, is_opaque=True)
 ROW_GROUPS = (Group.DELETE, Group.MODIFY, Group.WRITE, Group.READ)
 
+_MAX_NAME = 4096
 _RESOLUTIONS = list(Resolution)
 _IN_SCHEMAS = RELATION_KINDS | {Kind.FUNCTION}
 
@@ -160,5 +161,7 @@ def role(node: Node) -> DbObject:
 
 
 def computed(kind: Kind, name: str | None) -> DbObject:
-    """None stands for a name that an expression gives."""
-    return DbObject(kind, name or "", is_opaque=name is None)
+    """None stands for a name that an expression gives. One too long to keep is as good as that."""
+    if name is None or len(name) > _MAX_NAME:
+        return DbObject(kind, is_opaque=True)
+    return DbObject(kind, name)

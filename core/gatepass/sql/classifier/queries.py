@@ -37,7 +37,7 @@ def _select(notes: Notes, node: Node, scope: Scope | None) -> None:
     if node is notes.root:
         notes.add(Group.READ)
     if "intoClause" in node:
-        notes.verb = "SELECT_INTO" if notes.verb == "SELECT" else notes.verb
+        notes.verb = "SELECT_INTO"
         target = new_relation(notes, node["intoClause"]["rel"])
         notes.add(Group.SCHEMA_CREATE, "create_table", [target])
         notes.unsettles = True

@@ -3,14 +3,13 @@
 import re
 
 from gatepass.sql import limits, parser
-from gatepass.sql.classifier.notes import Heading, Notes
+from gatepass.sql.classifier.notes import Heading, Notes, computed
 from gatepass.sql.classifier.walking import notes_on
-from gatepass.sql.effects import DbObject
 from gatepass.sql.lexing import Piece, pieces_of, skeleton_of
 from gatepass.sql.vocabulary import Group, Kind
 
-_UNLOAD = re.compile(r"\s*unload\s*\(\s*''\s*\)\s*to\s*''[^;]*;?\s*", re.IGNORECASE)
-_COPY = re.compile(r"""\s*copy\b[^';]*\bfrom\s*''[^;]*;?\s*""", re.IGNORECASE)
+_UNLOAD = re.compile(r"\s*unload\s*\(\s*''\s*\)\s*to\s*''[^;]*(?:;\s*)?", re.IGNORECASE)
+_COPY = re.compile(r"""\s*copy\b[^';]*\bfrom\s*''[^;]*(?:;\s*)?""", re.IGNORECASE)
 
 
 def notes_on_unparsed(text: str) -> Notes | None:
@@ -35,7 +34,7 @@ def _unload(text: str) -> Notes | None:
     if notes is None:
         return None
     notes.verb = "UNLOAD"
-    place = [DbObject(Kind.FILESYSTEM_PATH, path)]
+    place = [computed(Kind.FILESYSTEM_PATH, path)]
     notes.add(Group.UNSAFE_IO, "", place)
     notes.add(Group.BULK_EXPORT, "unload_to_s3", place)
     notes.imply(Group.BULK_EXPORT, "unload_to_s3", notes.effects[Heading(Group.READ)])
@@ -54,7 +53,7 @@ def _copy(text: str) -> Notes | None:
         return None
     tables = notes.effects.pop(Heading(Group.BULK_LOAD, "copy_from_stdin"))
     notes.verb, notes.copies_in = "COPY_FROM_S3", False
-    notes.add(Group.BULK_LOAD, "copy_from_s3", [*tables, DbObject(Kind.FILESYSTEM_PATH, path)])
+    notes.add(Group.BULK_LOAD, "copy_from_s3", [*tables, computed(Kind.FILESYSTEM_PATH, path)])
     return notes
 
 

@@ -3,11 +3,11 @@
 import re
 from dataclasses import replace
 
-from gatepass.sql import parser
+from gatepass.sql import limits, parser
 from gatepass.sql.classifier import queries, redshift
 from gatepass.sql.classifier.notes import Gathered, Notes, SearchPath, effects_of, relation
 from gatepass.sql.classifier.walking import notes_on
-from gatepass.sql.effects import Mention, Statement
+from gatepass.sql.effects import DbObject, Mention, Statement
 from gatepass.sql.lexing import Piece, pieces_of
 from gatepass.sql.limits import TooComplexError
 from gatepass.sql.redaction import Redaction, redact, redact_unparsed
@@ -54,7 +54,17 @@ def classify_or_raise(
         redaction = redact(parser.normalized(written) if _NORMALIZED & tree.keys() else written)
         notes = _folded(notes) if dialect is Dialect.REDSHIFT else notes
         statements.append(_statement(notes, redaction, start, end, path, mentions))
+    if len(text) > limits.MAX_NAMES and _count_names(statements) > limits.MAX_NAMES:
+        raise TooComplexError(f"the text has more than {limits.MAX_NAMES:,} different names")
     return tuple(statements)
+
+
+def _count_names(statements: list[Statement]) -> int:
+    names: set[DbObject] = set()
+    for each in statements:
+        objects = [effect.objects for effect in each.effects + each.implied]
+        names.update(each.calls, each.operators, each.attributes, *objects)
+    return len(names)
 
 
 def _unknown(text: str, why: str) -> Statement:
@@ -88,6 +98,8 @@ def _folded(notes: Notes) -> Notes:
 
 
 def _mentions(notes: Notes, written: str, start: int, bytes_before: int) -> tuple[Mention, ...]:
+    if len(notes.named) > limits.MAX_NAMES:
+        notes.not_rewritable = "it names too many relations"
     if notes.not_rewritable:
         return ()
     encoded = written.encode()

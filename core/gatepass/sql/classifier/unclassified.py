@@ -32,7 +32,7 @@ _GROUPS = [
 def note_statement(notes: Notes, node_type: str, node: Node) -> None:
     words = re.sub("(?<=[a-z])(?=[A-Z])", "_", node_type.removesuffix("Stmt"))
     verb = _VERBS.get(node_type, words.upper())
-    notes.verb = notes.verb or verb
+    notes.verb = verb
     notes.give_up(f"{verb} has no classification")
     if node_type in _ON_A_RELATION:
         group, kind, field = _ON_A_RELATION[node_type]

@@ -15,25 +15,33 @@ from gatepass.sql.vocabulary import RELATION_KINDS, Group
 _VISITORS = {**expressions.VISITORS, **queries.VISITORS}
 _DEFINITIONS = {**definitions.HANDLERS, **administration.HANDLERS}
 _HANDLERS = {**commands.HANDLERS, **_DEFINITIONS}
+_INDIFFERENT_TO_CONSTANTS = frozenset({*queries.VISITORS, "TransactionStmt"})
 
 
 def notes_on(tree: Node) -> Notes:
     node_type, root = unwrapped(tree)
-    notes = Notes(root=root, pending=[(tree, None)])
-    if node_type in queries.VISITORS:
-        notes.verb = node_type.removesuffix("Stmt").upper()
-    else:
-        notes.depends_on_constants = node_type != "TransactionStmt"
+    notes = Notes(node_type.removesuffix("Stmt").upper(), root=root)
+    notes.depends_on_constants = node_type not in _INDIFFERENT_TO_CONSTANTS
+    try:
+        _walk(notes, tree)
+    except (LookupError, TypeError, AttributeError):
+        notes.give_up("its tree has a form that has no classification")
+    _conclude(notes)
+    if node_type != "SelectStmt":
+        notes.not_rewritable = "it is not a plain SELECT"
+    return notes
+
+
+def _walk(notes: Notes, tree: Node) -> None:
+    _visit(notes, tree, None)
+    verb = notes.verb
     while notes.pending:
         value, scope = notes.pending.pop()
         if isinstance(value, list):
             notes.pending.extend((item, scope) for item in reversed(value))
         elif isinstance(value, dict) and value:
             _visit(notes, value, scope)
-    _conclude(notes)
-    if node_type != "SelectStmt":
-        notes.not_rewritable = "it is not a plain SELECT"
-    return notes
+    notes.verb = verb  # and not that of a statement within it
 
 
 def _visit(notes: Notes, value: Node, scope: Scope | None) -> None:
@@ -45,8 +53,7 @@ def _visit(notes: Notes, value: Node, scope: Scope | None) -> None:
     elif name in expressions.INERT:
         notes.walk(node, scope)
     elif name in _HANDLERS:
-        verb, handle = _HANDLERS[name]
-        notes.verb = notes.verb or verb
+        notes.verb, handle = _HANDLERS[name]
         notes.unsettles |= name in _DEFINITIONS
         handle(notes, node)
     elif name.endswith("Stmt") and name[0].isupper():
@@ -66,6 +73,8 @@ def _conclude(notes: Notes) -> None:
         notes.not_rewritable = "it names a relation in a string"
         if notes.unsettles and any(heading.group is Group.SESSION for heading in notes.effects):
             notes.give_up("it changes what names mean while it looks up a name in a string")
+    if notes.declares_cursor and (notes.unsettles or notes.quoted_queries):
+        notes.give_up("the cursor would look up names, or change what they mean, at a later FETCH")
     # Row counts and error messages tell what an expression saw.
     if notes.names_columns:
         notes.imply(Group.READ, "", notes.changed)
@@ -84,4 +93,3 @@ def _keep_to_planning(notes: Notes) -> None:
             del notes.effects[heading]
             existing = [each for each in objects if each.kind in RELATION_KINDS and not each.is_new]
             notes.add(Group.READ, "", existing)
-    notes.declares_cursor = None
