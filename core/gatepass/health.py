@@ -1,7 +1,7 @@
 """The plain HTTP port of a role: `/metrics`, `/healthz` and `/readyz`."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager, suppress
 from http import HTTPStatus
 
@@ -16,13 +16,13 @@ _DEADLINE_SECONDS = 5.0
 
 Readiness = Callable[[], str | None]
 """Says why the role is not ready, or None when it is."""
-Revision = Callable[[], str]
-"""Names the bundle that the role has loaded."""
+Revisions = Callable[[], Mapping[bytes, str]]
+"""Names what the role has loaded, by the path at which each name is served."""
 
 
 @asynccontextmanager
 async def serve_health(
-    address: Destination, why_not_ready: Readiness, revision: Revision | None = None
+    address: Destination, why_not_ready: Readiness, revisions: Revisions = dict
 ) -> AsyncIterator[Destination]:
     clients: list[asyncio.StreamWriter] = []
 
@@ -33,7 +33,8 @@ async def serve_health(
         clients.append(writer)
         with suppress(OSError, asyncio.IncompleteReadError, asyncio.LimitOverrunError):
             async with asyncio.timeout(_DEADLINE_SECONDS):
-                writer.write(_respond(await reader.readuntil(b"\r\n\r\n"), why_not_ready, revision))
+                request = await reader.readuntil(b"\r\n\r\n")
+                writer.write(_respond(request, why_not_ready, revisions))
                 writer.close()
                 await writer.wait_closed()
         writer.transport.abort()
@@ -49,15 +50,15 @@ async def serve_health(
             writer.transport.abort()
 
 
-def _respond(request: bytes, why_not_ready: Readiness, revision: Revision | None) -> bytes:
+def _respond(request: bytes, why_not_ready: Readiness, revisions: Revisions) -> bytes:
     method, _, rest = request.partition(b" ")
     match method, rest.partition(b" ")[0].partition(b"?")[0]:
         case b"GET", b"/metrics":
             return _response(HTTPStatus.OK, generate_latest(), CONTENT_TYPE_PLAIN_0_0_4)
         case b"GET", b"/healthz":
             return _response(HTTPStatus.OK, b"ok\n")
-        case b"GET", b"/revision" if revision:
-            return _response(HTTPStatus.OK, f"{revision()}\n".encode())
+        case b"GET", path if path in revisions():
+            return _response(HTTPStatus.OK, f"{revisions()[path]}\n".encode())
         case b"GET", b"/readyz":
             if why := why_not_ready():
                 return _response(HTTPStatus.SERVICE_UNAVAILABLE, f"{why}\n".encode())

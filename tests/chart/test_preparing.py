@@ -16,11 +16,12 @@ from gatepass_operator.kubernetes.api import CONFIG_MAP, SECRET, Api, ApiError
 from gatepass_operator.kubernetes.crds import definitions
 from gatepass_operator.kubernetes.logins import ENTRIES, Login
 from gatepass_operator.kubernetes.setup import SecretEntry, prepare
+from gatepass_operator.plan.claims import INSPECTION_CA
 from tests.support.programs import GATEPASS
 from tests.support.roles import run
 
 MINE = SecretEntry("mine", "uri")
-AUTHORITIES = names.CA, names.INSPECTION_CA
+AUTHORITIES = names.CA, INSPECTION_CA
 
 
 class Store(Api):
@@ -56,7 +57,7 @@ async def test_racing_and_repeated_runs_agree_on_the_cas_and_one_set_of_password
         ca = Credential.from_pem(store.secret(name)["ca.key"].encode())
         published = store.objects[CONFIG_MAP.path("ns", name)]["data"]
         assert published == {"ca.pem": certificate_pem(ca.certificate).decode()}
-    assert store.secret(names.CA) != store.secret(names.INSPECTION_CA)
+    assert store.secret(names.CA) != store.secret(INSPECTION_CA)
     owner, urls = store.secret(names.DATABASE_OWNER), store.secret(names.DATABASE)
     assert Login.of(owner["url"]).password == owner["password"]
     assert len({Login.of(url).password for url in (owner["url"], *urls.values())}) == 4

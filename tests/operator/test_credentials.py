@@ -5,8 +5,11 @@ import asyncio
 import pytest
 
 from gatepass.resources.fields import write_base64
+from gatepass.resources.manifests import parse_object
 from gatepass_operator.kubernetes.api import SECRET, Api, ApiError
-from gatepass_operator.kubernetes.credentials import TenantCredentials
+from gatepass_operator.kubernetes.credentials import TenantCredentials, secrets_to_poll
+from gatepass_operator.plan.leases import Settings
+from tests.support.policy import db_service
 
 APPDB, OTHER = ("agents", "appdb"), ("shop", "appdb")
 FIRST = {"username": b"app", "password": b"first"}
@@ -85,3 +88,23 @@ async def test_a_slow_api_does_not_hold_up_the_plan(api, credentials):
     api.is_answering.set()
     await credentials.read_again()
     assert list(credentials.values()) == ["agents/appdb", "shop/appdb"]
+
+
+def test_only_the_secrets_of_each_tenants_oldest_db_services_are_polled():
+    def naming(secret, namespace, year):
+        reference = secret and {"name": secret}
+        document = db_service(name=f"of-{year}", namespace=namespace, credentialsRef=reference)
+        document["metadata"]["creationTimestamp"] = f"{year}-01-01T00:00:00Z"
+        return parse_object(document)
+
+    services = [
+        naming("newest", "many", 2025),
+        naming("second", "many", 2024),
+        naming("shared", "many", 2023),
+        naming("shared", "many", 2022),
+        naming(None, "many", 2021),
+        naming("only", "few", 2026),
+        naming("watched", "system", 2020),
+    ]
+    polled = secrets_to_poll(services, Settings("system", claims_per_namespace=2))
+    assert polled == [("many", "shared"), ("many", "second"), ("few", "only")]

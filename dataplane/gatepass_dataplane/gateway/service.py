@@ -132,7 +132,7 @@ class Gateway:
                 )
             await stack.enter_async_context(background(*jobs))
             if config.metrics:
-                health = serve_health(config.metrics, self._why_not_ready, self._revision)
+                health = serve_health(config.metrics, self._why_not_ready, self._revisions)
                 self.metrics_address = await stack.enter_async_context(health)
             self.address = await self._server.listen(*config.listen)
             stack.push_async_callback(self.drain, 0)
@@ -182,8 +182,11 @@ class Gateway:
             return "the registry is unreachable"
         return None if self._audit.is_healthy else "the audit log cannot be written"
 
-    def _revision(self) -> str:
-        return self._authorizer.bundle.revision if self._authorizer.bundle else ""
+    def _revisions(self) -> dict[bytes, str]:
+        return {
+            b"/revision": self._authorizer.bundle.revision if self._authorizer.bundle else "",
+            b"/revision/secrets": self._gate.terms.secrets.revision,
+        }
 
     def _measure(self) -> list[Metric]:
         gauges = [

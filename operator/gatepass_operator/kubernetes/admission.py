@@ -22,6 +22,7 @@ from gatepass_operator.kubernetes import names
 from gatepass_operator.kubernetes.api import CONFIG_MAP, NAMESPACE, SERVICE, Api, Kind, Object
 from gatepass_operator.kubernetes.injection import Peers, inject
 from gatepass_operator.kubernetes.settings import ClusterSettings
+from gatepass_operator.plan.claims import INSPECTION_CA
 from gatepass_operator.plan.planner import DEFAULT_GATEWAY
 
 _MAX_WARNINGS = 16  # the API server passes on 4,096 characters of them
@@ -67,7 +68,7 @@ class Admission:
         if service is None or resource is None:
             raise GatepassError(f"there is no Gateway {gateway!r} with a Service in {namespace}")
         authority = await self._api.call("GET", SERVICE.path(namespace, names.AUTHORITY))
-        inspection = await self._api.call("GET", CONFIG_MAP.path(namespace, names.INSPECTION_CA))
+        inspection = await self._api.call("GET", CONFIG_MAP.path(namespace, INSPECTION_CA))
         return Peers(
             gateway_address=service["spec"]["clusterIP"],
             gateway_name=names.service_host(service_name, namespace),

@@ -5,15 +5,20 @@ So they are polled, which needs only `get`, and a tenant can grant that for one 
 """
 
 import asyncio
-from collections.abc import Callable, Collection, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 
 from gatepass.logs import get_logger
+from gatepass.resources.base import Resource
+from gatepass.resources.db_service import DBService
+from gatepass.times import FOREVER
 from gatepass_operator.kubernetes import names
 from gatepass_operator.kubernetes.api import SECRET, Api, ApiError
 from gatepass_operator.kubernetes.cache import Key
 from gatepass_operator.kubernetes.objects import secret_values
+from gatepass_operator.plan.leases import Settings
 
 _ROUND_SECONDS = 5.0
 _BETWEEN_READS_SECONDS = 0.05
@@ -84,6 +89,26 @@ class TenantCredentials:
         log.warning("cannot read a Secret", secret="/".join(key), error=str(error))
         # Trouble with the API is no reason to close a database's connections.
         return self._readings.get(key) or _Reading(problem=f"cannot read Secret {key[1]}: {error}")
+
+
+def secret_named_by(resource: Resource) -> Key | None:
+    if isinstance(resource, DBService) and resource.spec.credentials_ref:
+        return resource.metadata.namespace, resource.spec.credentials_ref.name
+    return None
+
+
+def secrets_to_poll(resources: Iterable[Resource], settings: Settings) -> list[Key]:
+    """Those of each tenant's oldest DBServices: one with thousands slows no other's rotation."""
+    by_age = sorted(
+        (each.metadata.creation_timestamp or FOREVER, each.ref, key)
+        for each in resources
+        if (key := secret_named_by(each)) and key[0] != settings.admin_namespace
+    )
+    by_tenant = defaultdict[str, dict[Key, None]](dict)
+    for *_, key in by_age:
+        if len(by_tenant[key[0]]) < settings.claims_per_namespace:
+            by_tenant[key[0]][key] = None
+    return [key for keys in by_tenant.values() for key in keys]
 
 
 def _how_to_grant(key: Key, own_namespace: str) -> str:

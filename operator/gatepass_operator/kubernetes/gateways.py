@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import aiohttp
 
@@ -11,6 +11,7 @@ from gatepass.resources.gateway import Gateway
 from gatepass.service import wait_for_event
 from gatepass_operator.authority.client import AuthorityClient
 from gatepass_operator.kubernetes.cluster import Cluster
+from gatepass_operator.kubernetes.delivery import Delivery
 from gatepass_operator.kubernetes.replicas import Replicas
 from gatepass_operator.kubernetes.rollout import Rollout
 from gatepass_operator.kubernetes.settings import ClusterSettings
@@ -29,7 +30,8 @@ class GatewayController:
         self._cluster = cluster
         self._settings = settings
         self._authority = authority
-        self._outcome: Outcome | None = None
+        self._gateways: Mapping[Ref, Gateway] = {}
+        self._deliveries: Mapping[str, Delivery] = {}
         self._edition, self._edition_at = 0, 0.0
         self._wake = asyncio.Event()
         self.rollouts: dict[str, Rollout] = {}
@@ -37,11 +39,20 @@ class GatewayController:
 
     def use(self, outcome: Outcome) -> int:
         """Returns the edition that replicas need for the outcome to be in force."""
-        if self._outcome is None or _essence(outcome) != _essence(self._outcome):
+        plan, before = outcome.plan, self._essence()
+        self._gateways = plan.gateways
+        self._deliveries = {
+            name: Delivery.of(bundle, plan.secrets[name], self._settings.namespace)
+            for name, bundle in outcome.bundles.items()
+        }
+        if not self._edition or self._essence() != before:
             self._edition, self._edition_at = self._edition + 1, time.monotonic()
             self._wake.set()
-        self._outcome = outcome
         return self._edition
+
+    @property
+    def left_out(self) -> set[Ref]:
+        return {ref for each in self._deliveries.values() for ref in each.left_out}
 
     def notice(self, ref: Ref) -> None:
         if ref.namespace == self._settings.namespace:
@@ -52,21 +63,24 @@ class GatewayController:
             while True:
                 await wait_for_event(self._wake, self._pause())
                 self._wake.clear()
-                if self._outcome is not None:
-                    await self._step_all(self._outcome, self._edition, session)
+                if self._edition:
+                    await self._step_all(session)
                     self.on_progress()
 
-    async def _step_all(
-        self, outcome: Outcome, edition: int, session: aiohttp.ClientSession
-    ) -> None:
+    def _essence(self) -> object:
+        return self._gateways, {name: each.revisions for name, each in self._deliveries.items()}
+
+    async def _step_all(self, session: aiohttp.ClientSession) -> None:
+        # `use` may replace these while a step waits.
+        gateways, deliveries, edition = self._gateways, self._deliveries, self._edition
         namespace, rollouts = self._settings.namespace, {}
-        for name, bundle in outcome.bundles.items():
+        for name, delivery in deliveries.items():
             rollout = self.rollouts.get(name)
-            workload = self._workload(outcome.plan.gateways[Ref(Gateway.kind, namespace, name)])
+            workload = self._workload(gateways[Ref(Gateway.kind, namespace, name)])
             if rollout is None:
                 pods = Replicas(self._cluster.api, session, namespace)
                 rollout = Rollout(workload, self._cluster, self._authority, pods)
-            await rollout.step(workload, bundle, edition)
+            await rollout.step(workload, delivery, edition)
             rollouts[name] = rollout
         self.rollouts = rollouts
 
@@ -85,7 +99,3 @@ class GatewayController:
         if any(each.errors or each.loaded_edition != self._edition for each in rollouts):
             return _AFTER_ERROR_SECONDS
         return _AT_REST_SECONDS
-
-
-def _essence(outcome: Outcome) -> object:
-    return outcome.plan.gateways, {name: each.revision for name, each in outcome.bundles.items()}

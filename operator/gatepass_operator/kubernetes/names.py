@@ -25,8 +25,6 @@ EGRESS_POLICY = "gatepass-egress"
 
 CA = "gatepass-ca"
 """A Secret with `ca.key` for the authority, and a ConfigMap with `ca.pem` for everyone."""
-INSPECTION_CA = "gatepass-inspection-ca"
-"""Likewise, with `ca.key` for the operator."""
 CREDENTIALS = "gatepass-credentials"
 """The operator may read a Secret of this name in any namespace."""
 DATABASE = "gatepass-database"

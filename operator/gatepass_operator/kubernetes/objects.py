@@ -2,18 +2,20 @@
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from gatepass.errors import GatepassError
 from gatepass.logs import get_logger
 from gatepass.permissions.bundle import Bundle
 from gatepass.permissions.packing import unpack
-from gatepass.resources.base import Resource
-from gatepass.resources.fields import parse_base64
+from gatepass.resources.base import Metadata, Resource
+from gatepass.resources.db_service import DBService
+from gatepass.resources.fields import parse_base64, parse_time
 from gatepass.resources.manifests import parse_object
 from gatepass.resources.problems import InvalidResourcesError
 from gatepass_operator.kubernetes import names
 from gatepass_operator.kubernetes.api import Object
+from gatepass_operator.plan.claims import InvalidService
 
 _NEEDED_METADATA = ("name", "namespace", "uid", "generation", "creationTimestamp")
 
@@ -30,23 +32,39 @@ class Custom:
     """None while it is invalid or being deleted. Either way it grants nothing."""
     problem: str
     status: Object
+    stand_in: InvalidService | None = None
+    """For a DBService without a `resource`. While the object exists, its upstream is claimed."""
 
 
 def reduce_custom(body: Object, previous: Custom | None) -> Custom:
     metadata, status = body["metadata"], body.get("status", {})
     uid, generation = metadata["uid"], metadata["generation"]
     if "deletionTimestamp" in metadata:
-        return Custom(uid, generation, None, "", status)
+        return _unusable(body, "")
     if previous is not None and (previous.uid, previous.generation) == (uid, generation):
-        return Custom(uid, generation, previous.resource, previous.problem, status)
+        return replace(previous, status=status)
     needed = {name: metadata[name] for name in _NEEDED_METADATA if name in metadata}
     try:
         return Custom(uid, generation, parse_object({**body, "metadata": needed}), "", status)
     except InvalidResourcesError as error:
-        return Custom(uid, generation, None, "; ".join(str(error).splitlines()), status)
+        return _unusable(body, "; ".join(str(error).splitlines()))
     except Exception:  # one odd object must not end the operator, nor keep its last version alive
         log.exception("cannot read a resource", uid=uid)
-        return Custom(uid, generation, None, "the operator cannot read it; see its log", status)
+        return _unusable(body, "the operator cannot read it; see its log")
+
+
+def _unusable(body: Object, problem: str) -> Custom:
+    metadata, stand_in = body["metadata"], None
+    if body.get("kind") == DBService.kind:
+        ours = Metadata.model_construct(
+            name=metadata["name"],
+            namespace=metadata["namespace"],
+            uid=metadata["uid"],
+            creation_timestamp=parse_time(metadata["creationTimestamp"]),
+        )
+        stand_in = InvalidService.of(ours, (body.get("spec") or {}).get("upstream"))
+    status = body.get("status", {})
+    return Custom(metadata["uid"], metadata["generation"], None, problem, status, stand_in)
 
 
 @dataclass(frozen=True, slots=True)

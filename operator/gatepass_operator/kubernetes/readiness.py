@@ -4,11 +4,13 @@ import math
 import time
 from collections.abc import Callable, Iterable
 
-from gatepass.resources.base import Ref
+from gatepass.resources.base import Ref, Resource
 from gatepass.resources.gateway import Gateway
 from gatepass_operator.kubernetes import names
 from gatepass_operator.kubernetes.api import Object
 from gatepass_operator.kubernetes.conditions import ready_condition
+from gatepass_operator.kubernetes.credentials import TenantCredentials, secret_named_by
+from gatepass_operator.kubernetes.delivery import SECRET_BYTES
 from gatepass_operator.kubernetes.gateways import GatewayController
 from gatepass_operator.kubernetes.objects import Custom
 from gatepass_operator.kubernetes.rollout import Rollout
@@ -17,12 +19,19 @@ from gatepass_operator.plan.status import Status, StatusReason
 from gatepass_operator.reconciler import Outcome
 
 _IN_FORCE = Status(StatusReason.IN_FORCE, "in force on every gateway replica")
+_NO_ROOM = Status(
+    StatusReason.TOO_MANY_CLAIMS,
+    f"its Gateway's logins and certificates would take more than {SECRET_BYTES:,} bytes; "
+    "move some DBServices to another Gateway",
+)
 _WRITE_PATIENCE_SECONDS = 60.0
 
 
 class Readiness:
-    def __init__(self, gateways: GatewayController) -> None:
+    def __init__(self, gateways: GatewayController, credentials: TenantCredentials) -> None:
         self._gateways = gateways
+        self._credentials = credentials
+        self._left_out: set[Ref] = set()
         self._plan: Plan | None = None
         self._needs: dict[Ref, float] = {}
         """For each change that has not yet arrived everywhere, the edition that carries it."""
@@ -34,7 +43,9 @@ class Readiness:
         self.on_change: Callable[[Iterable[Ref]], None] = lambda _: None
 
     def use(self, outcome: Outcome, edition: int) -> None:
-        self._plan, changed = outcome.plan, outcome.changed
+        left_out = self._gateways.left_out
+        changed = outcome.changed | (left_out ^ self._left_out)
+        self._plan, self._left_out = outcome.plan, left_out
         self._unwritten |= changed
         if outcome.is_written:
             changed, self._unwritten, self._unwritten_since = self._unwritten, set(), math.inf
@@ -68,7 +79,9 @@ class Readiness:
         if self._plan is None or self._plan.resources.get(ref) != stored.resource:
             return None
         if not (status := self._plan.statuses[ref]).is_ready:
-            return status, {}
+            return self._explained(status, stored.resource), {}
+        if ref in self._left_out:
+            return _NO_ROOM, {}
         # A renewal, a new pod or a new leader does not take away a Ready that has been earned.
         has_arrived = ref not in self._needs or _was_ready(stored)
         if ref.kind == Gateway.kind:
@@ -78,7 +91,15 @@ class Readiness:
             return _gateway_status(rollout, has_arrived), _gateway_fields(rollout)
         if self._outage:
             return Status(StatusReason.PENDING, self._outage), {}
-        return (_IN_FORCE if has_arrived else self._pending(ref)), {}
+        if not has_arrived:
+            return self._pending(ref), {}
+        return (status if status.has_warnings else _IN_FORCE), {}
+
+    def _explained(self, status: Status, resource: Resource) -> Status:
+        """The plan knows only that it was not given a Secret."""
+        if status.reason is StatusReason.SECRET_MISSING and (key := secret_named_by(resource)):
+            return Status(status.reason, self._credentials.problem(key) or status.message)
+        return status
 
     def _settle(self, refs: Iterable[Ref]) -> None:
         assert self._plan is not None
@@ -99,7 +120,7 @@ def _was_ready(stored: Custom) -> bool:
 
 def _waiting_for(rollouts: Iterable[Rollout]) -> Status:
     replicas = (each for rollout in rollouts for each in rollout.replicas)
-    if silent := next((each for each in replicas if each.may_serve and not each.revision), None):
+    if silent := next((each for each in replicas if each.may_serve and not each.loaded), None):
         why = f"the operator gets no answer from port {names.HEALTH_PORT} of {silent.name}"
         return Status(StatusReason.PENDING, why)
     return Status(StatusReason.PENDING, "waiting for every gateway replica to load the bundle")
@@ -131,8 +152,13 @@ def _unfinished_rollout(deployment: Object, wanted: int) -> str | None:
 
 def _gateway_fields(rollout: Rollout) -> Object:
     pods = [
-        {"name": each.name, "ready": each.pod.is_ready, "revision": each.revision or ""}
+        {
+            "name": each.name,
+            "ready": each.pod.is_ready,
+            "revision": each.loaded.bundle if each.loaded else "",
+        }
         for each in rollout.replicas
         if not each.pod.is_leaving
     ]
-    return {"revision": rollout.revision, "pods": pods, "addresses": list(rollout.cluster_ips)}
+    addresses = list(rollout.cluster_ips)
+    return {"revision": rollout.revisions.bundle, "pods": pods, "addresses": addresses}

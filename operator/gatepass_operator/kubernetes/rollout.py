@@ -1,4 +1,4 @@
-"""One Gateway: keeping its children as they should be, and its bundle on its replicas."""
+"""One Gateway: keeping its children as they should be, and its replicas up to date."""
 
 from collections.abc import Awaitable, Sequence
 from contextlib import suppress
@@ -13,17 +13,18 @@ from gatepass_operator.authority.client import AuthorityClient
 from gatepass_operator.kubernetes.api import ApiError, Object
 from gatepass_operator.kubernetes.children import Children
 from gatepass_operator.kubernetes.cluster import Cluster
+from gatepass_operator.kubernetes.delivery import Delivery, Revisions
 from gatepass_operator.kubernetes.objects import Pod, secret_values
 from gatepass_operator.kubernetes.replicas import Replica, Replicas
 from gatepass_operator.kubernetes.workloads import CREDENTIAL, Workload
 
-_REMEMBERED_REVISIONS = 256
+_REMEMBERED_REVISIONS = 512
 
 log = get_logger()
 
 
 class Rollout:
-    """Editions number the bundles as they are planned: unlike revisions, they have an order."""
+    """Editions number the deliveries as they are planned: unlike revisions, they have an order."""
 
     def __init__(
         self, workload: Workload, cluster: Cluster, authority: AuthorityClient, pods: Replicas
@@ -36,7 +37,7 @@ class Rollout:
         self._editions: dict[str, int] = {}
         # As of the last step that has finished.
         self.workload = workload
-        self.revision = ""
+        self.revisions = Revisions("", "")
         self.replicas: Sequence[Replica] = ()
         self.errors: Sequence[str] = ()
         self.cluster_ips: Sequence[str] = ()
@@ -48,22 +49,25 @@ class Rollout:
     @property
     def loaded_edition(self) -> int | None:
         """What every replica that may be serving has reached. None if there is none."""
-        serving = (each for each in self.replicas if each.may_serve)
-        return min((self._editions.get(each.revision or "", 0) for each in serving), default=None)
+        serving = (each.loaded or ("",) for each in self.replicas if each.may_serve)
+        return min((self._editions.get(part, 0) for each in serving for part in each), default=None)
 
     @property
     def is_behind(self) -> bool:
-        return any(each.revision not in (None, self.revision) for each in self.replicas)
+        return any(each.loaded not in (None, self.revisions) for each in self.replicas)
 
-    async def step(self, workload: Workload, bundle: Bundle, edition: int) -> None:
-        self._remember(bundle.revision, edition)
+    async def step(self, workload: Workload, delivery: Delivery, edition: int) -> None:
+        for revision in delivery.revisions:
+            self._remember(revision, edition)
         # The bundle goes first and by itself: nothing that is wrong elsewhere may hold it up.
-        errors = await _errors_of(self._ensure_bundle(workload, bundle))
-        replicas = await self._pods.refresh(self._running_pods(), bundle.revision)
+        errors = await _errors_of(self._ensure_bundle(workload, delivery.bundle))
+        secrets = workload.claims_secret(delivery.secrets)
+        errors += await _errors_of(self._cluster.secrets.ensure(secrets))
+        replicas = await self._pods.refresh(self._running_pods(), delivery.revisions)
         errors += await self._ensure_children(workload)
         for error in set(errors) - set(self.errors):
             log.error("cannot apply a Gateway", gateway=self._name, error=error)
-        self.workload, self.revision = workload, bundle.revision
+        self.workload, self.revisions = workload, delivery.revisions
         self.replicas, self.errors = replicas, errors
 
     def _remember(self, revision: str, edition: int) -> None:

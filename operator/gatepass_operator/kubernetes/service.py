@@ -18,6 +18,7 @@ from gatepass.pki.certificates import Role
 from gatepass.registry.database import Database, DatabaseRole
 from gatepass.registry.schema import SchemaError, check_schema
 from gatepass.resources.base import Ref
+from gatepass.resources.db_service import DBService
 from gatepass.service import background
 from gatepass.times import utc_now
 from gatepass_operator.authority.client import AuthorityClient
@@ -25,7 +26,9 @@ from gatepass_operator.kubernetes import api as kinds
 from gatepass_operator.kubernetes import names
 from gatepass_operator.kubernetes.admission import Admission
 from gatepass_operator.kubernetes.api import Access, Api, connect
+from gatepass_operator.kubernetes.cache import Key
 from gatepass_operator.kubernetes.cluster import Cluster
+from gatepass_operator.kubernetes.credentials import TenantCredentials
 from gatepass_operator.kubernetes.gateways import GatewayController
 from gatepass_operator.kubernetes.leadership import Leadership
 from gatepass_operator.kubernetes.readiness import Readiness
@@ -109,15 +112,15 @@ async def _lead(
 ) -> None:
     cluster = Cluster(api, settings.namespace)
     gateways = GatewayController(cluster, settings, authority)
-    readiness = Readiness(gateways)
+    credentials = TenantCredentials(api, settings.namespace)
+    readiness = Readiness(gateways, credentials)
     statuses = StatusWriter(api, cluster.custom, readiness.judge)
-    source = ClusterSource(cluster, settings.namespace, gateways, readiness)
+    planning = Settings(settings.namespace, settings.lease)
+    source = ClusterSource(cluster, planning, credentials, gateways, readiness)
     gateways.on_progress, readiness.on_change = readiness.note_progress, statuses.look_at
 
     await cluster.load()
-    start = Plan.start(
-        Settings(settings.namespace, settings.lease), utc_now(), source.revocations()
-    )
+    start = Plan.start(planning, utc_now(), source.revocations())
     reconciler = Reconciler(source, start, database, audit, authority.authorities)
 
     def resource_changed(ref: Ref) -> None:
@@ -125,13 +128,19 @@ async def _lead(
             reconciler.wake()
         statuses.look_at([ref])
 
+    def login_changed(secret: Key) -> None:
+        reconciler.wake()
+        # Why a Secret cannot be read may change while the plan stays the same.
+        services = cluster.custom[DBService.kind].items
+        statuses.look_at(Ref(DBService.kind, *key) for key in services if key[0] == secret[0])
+
+    credentials.on_change = login_changed
     cluster.on_change(resource_changed, *cluster.custom)
     cluster.on_change(lambda _: reconciler.wake(), kinds.SECRET.name, kinds.POD.name)
     cluster.on_change(gateways.notice, *(kind.name for kind in _CHILD_KINDS))
     for kind, cache in cluster.custom.items():
         for key in cache.items:
             resource_changed(Ref(kind, *key))
-    async with background(
-        cluster.follow(), gateways.run(), statuses.run(), keep_egress_policies(cluster, settings)
-    ):
+    jobs = cluster.follow(), gateways.run(), statuses.run(), credentials.run()
+    async with background(*jobs, keep_egress_policies(cluster, settings)):
         await reconciler.run()

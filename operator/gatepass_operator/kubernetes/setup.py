@@ -19,6 +19,7 @@ from gatepass_operator.kubernetes import names
 from gatepass_operator.kubernetes.api import CONFIG_MAP, SECRET, Api, ApiError, Kind, Object
 from gatepass_operator.kubernetes.crds import CRD, definitions
 from gatepass_operator.kubernetes.logins import ENTRIES, derive_urls
+from gatepass_operator.plan.claims import INSPECTION_CA
 
 DERIVED = f"{GROUP}/derived"
 """Annotates the Secret of URLs when we made it. One without it is the user's, and never changed."""
@@ -36,7 +37,7 @@ async def prepare(api: Api, namespace: str, owner: SecretEntry | None) -> None:
     """`owner` holds the URL of an existing database. Without it, the bundled one is used."""
     await _prepare_database(api, namespace, owner or await _bundled_owner(api, namespace))
     await _prepare_ca(api, namespace, names.CA, CertificateAuthority)
-    await _prepare_ca(api, namespace, names.INSPECTION_CA, InspectionAuthority)
+    await _prepare_ca(api, namespace, INSPECTION_CA, InspectionAuthority)
     await _ensure(api, CONFIG_MAP, namespace, names.ANCHOR)
     for crd in definitions():
         # Under Helm's name, so that a later `helm install` of other CRDs meets no conflict.

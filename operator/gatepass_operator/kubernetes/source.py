@@ -10,6 +10,7 @@ from gatepass.errors import GatepassError
 from gatepass.logs import get_logger
 from gatepass.permissions.bundle import Bundle
 from gatepass.resources.base import Metadata, Ref, Resource
+from gatepass.resources.db_service import DBService
 from gatepass.resources.fields import parse_base64, write_base64
 from gatepass.resources.gateway import Gateway
 from gatepass.resources.signing_key import SigningKey
@@ -17,25 +18,37 @@ from gatepass_operator.authority.enrolments import Enrolment, pod_of
 from gatepass_operator.kubernetes import names
 from gatepass_operator.kubernetes.api import CONFIG_MAP, SECRET, ApiError
 from gatepass_operator.kubernetes.cluster import Cluster
+from gatepass_operator.kubernetes.credentials import TenantCredentials, secrets_to_poll
 from gatepass_operator.kubernetes.gateways import GatewayController
 from gatepass_operator.kubernetes.objects import Custom, secret_values, stored_bundles
 from gatepass_operator.kubernetes.readiness import Readiness
 from gatepass_operator.kubernetes.workloads import managed
+from gatepass_operator.plan.leases import Settings
 from gatepass_operator.plan.revocations import Revocations, dump_revocations, load_revocations
 from gatepass_operator.plan.signers import GENERATED_KEYS, Secrets, wants_generated_key
 from gatepass_operator.reconciler import Outcome
 
 _REVOCATIONS_FILE = "revocations.json.gz"
+_SECRETS_PATIENCE_SECONDS = 1.0
 
 log = get_logger()
 
 
 class ClusterSource:
     def __init__(
-        self, cluster: Cluster, namespace: str, gateways: GatewayController, readiness: Readiness
+        self,
+        cluster: Cluster,
+        settings: Settings,
+        credentials: TenantCredentials,
+        gateways: GatewayController,
+        readiness: Readiness,
     ) -> None:
         self._cluster = cluster
-        self._namespace = namespace
+        self._settings = settings
+        self._namespace = settings.admin_namespace
+        self._credentials = credentials
+        # A first plan that lacked a login would close the connections that use it.
+        self._patience: float | None = None
         self._gateways = gateways
         self._readiness = readiness
         self._resources: dict[Ref, Resource] = {}
@@ -60,18 +73,22 @@ class ClusterSource:
 
     async def gather(self) -> tuple[Mapping[Ref, Resource], Secrets]:
         resources = dict(self._resources)
+        services = self._cluster.custom[DBService.kind].items.values()
+        wanted = secrets_to_poll(filter(None, (each.resource for each in services)), self._settings)
         stored = self._cluster.custom[SigningKey.kind].items.values()
         wanting = [
             each.resource
             for each in stored
             if isinstance(each.resource, SigningKey) and wants_generated_key(each.resource)
         ]
+        await self._credentials.want(wanted, self._patience)
+        self._patience = _SECRETS_PATIENCE_SECONDS
         generated = await self._generated_keys(wanting)
         secrets = {
             name: secret_values(body)
             for (_, name), body in self._cluster.secrets.cache.items.items()
         }
-        return resources, {**secrets, GENERATED_KEYS: generated}
+        return resources, {**secrets, **self._credentials.values(), GENERATED_KEYS: generated}
 
     def is_live(self, enrolment: Enrolment) -> bool:
         namespace, name, uid = pod_of(enrolment.holder) or ("", "", "")
@@ -114,7 +131,7 @@ def _packed(text: str) -> str:
 def _stand_in(ref: Ref, stored: Custom, before: Resource | None) -> Resource | None:
     """An invalid Gateway's pods go on running, and must go on getting bundles."""
     if ref.kind != Gateway.kind or not stored.problem:
-        return None
+        return stored.stand_in
     return before or Gateway.model_construct(
         metadata=Metadata(name=ref.name, namespace=ref.namespace, uid=stored.uid)
     )

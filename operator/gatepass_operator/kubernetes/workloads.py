@@ -11,6 +11,7 @@ import yaml
 
 from gatepass.errors import GatepassError
 from gatepass.permissions.packing import pack
+from gatepass.permissions.secrets import SECRETS_FILE, GatewaySecrets
 from gatepass.resources.base import API_VERSION
 from gatepass.resources.fields import write_base64
 from gatepass.resources.gateway import Gateway
@@ -68,6 +69,7 @@ class Workload:
     def __init__(self, gateway: Gateway, settings: ClusterSettings) -> None:
         self.gateway = gateway
         self.name = names.gateway_name(gateway.metadata.name)
+        self._secrets_name = f"{self.name}.secrets"
         self._settings = settings
         self._selector = {names.ROLE_LABEL: "gateway", names.GATEWAY_LABEL: gateway.metadata.name}
         self.service = self._rendered(SERVICE)
@@ -91,9 +93,11 @@ class Workload:
         return [self.name, *(f"{self.name}.{index}" for index in range(1, MAX_PARTS))]
 
     def secret(self, credential: bytes) -> Object:
-        return self._child(
-            SECRET, self.name, type="Opaque", data={CREDENTIAL: write_base64(credential)}
-        )
+        return self._secret(self.name, CREDENTIAL, credential)
+
+    def claims_secret(self, secrets: GatewaySecrets) -> Object:
+        """Apart from the credential, so that neither waits for the other to be issued."""
+        return self._secret(self._secrets_name, SECRETS_FILE, secrets.as_json)
 
     def config_maps(self, bundle: bytes) -> list[Object]:
         parts = _packed(bundle)
@@ -110,6 +114,9 @@ class Workload:
             for name, files in zip(self.part_names, parts, strict=False)
         ]
 
+    def _secret(self, name: str, file: str, contents: bytes) -> Object:
+        return self._child(SECRET, name, type="Opaque", data={file: write_base64(contents)})
+
     def _rendered(self, kind: Kind) -> Object:
         drain = math.ceil(self.gateway.spec.drain_timeout.total_seconds())
         parts = _render(
@@ -121,6 +128,7 @@ class Workload:
             pod_labels={"app.kubernetes.io/name": "gatepass", **self._selector},
             pull_secrets=[{"name": each} for each in self._settings.image_pull_secrets],
             parts=self.part_names,
+            secrets_name=self._secrets_name,
             leave_seconds=_LEAVE_SECONDS,
             grace_seconds=_LEAVE_SECONDS + drain + _LAST_WORDS_SECONDS,
         )
