@@ -162,7 +162,7 @@ def test_its_own_files_and_the_public_certificates_are_there(machine, agent):
 
 def test_the_system_and_gatepass_are_read_only(machine, agent):
     flags = "import os, sys; print(*(os.statvfs(x).f_flag & os.ST_RDONLY for x in sys.argv[1:]))"
-    code = Path(sys.modules["gatepass"].__file__).parent
+    code = Path(sys.modules["gatepass"].__file__).parents[1]
     assert agent.python(flags, "/etc", "/usr/bin", "/proc/sys", code, ".").stdout == "1 1 1 1 0\n"
 
 

@@ -4,7 +4,7 @@ import importlib.util
 import os
 import sys
 import sysconfig
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -32,7 +32,8 @@ class Layout(NamedTuple):
 
 
 def lay_out(private: Sequence[Path], policy: Sequence[Path], kept: Iterable[Path]) -> Layout:
-    hidden_ways = [_way_to(path) for path in (*private, *policy, *_links_under(policy))]
+    links = *_links_under(private, os.path.exists), *_links_under(policy, is_searched)
+    hidden_ways = [_way_to(path) for path in (*private, *policy, *links)]
     fixed_ways = [_way_to(path) for path in (*map(Path, _SYSTEM), *_our_code()) if path.exists()]
     hidden = _outermost(way[-1] for way in hidden_ways)
     steps = {step for way in (*hidden_ways, *fixed_ways) for step in way[1:-1]}
@@ -71,10 +72,9 @@ def _way_to(path: Path) -> list[Path]:
     return way if way[-1] == here else [*way, here]
 
 
-def _links_under(policy: Sequence[Path]) -> Iterator[Path]:
-    """Those that `up` follows: to manifests, and to folders that may yet get one."""
+def _links_under(paths: Sequence[Path], counts: Callable[[Path], bool]) -> Iterator[Path]:
     seen = set()
-    for path in policy:
+    for path in paths:
         for folder, folders, files in os.walk(path, followlinks=True):
             if (real := os.path.realpath(folder)) in seen:
                 folders.clear()
@@ -82,12 +82,15 @@ def _links_under(policy: Sequence[Path]) -> Iterator[Path]:
             seen.add(real)
             folders[:] = [name for name in folders if not name.startswith(".")]
             entries = (Path(folder, name) for name in (*folders, *files))
-            yield from (each for each in entries if each.is_symlink() and is_searched(each))
+            yield from (each for each in entries if each.is_symlink() and counts(each))
 
 
 def _our_code() -> list[Path]:
     """`up` imports modules and starts workers while the command runs."""
     specs = map(importlib.util.find_spec, _PACKAGES)
     packages = [Path(spec.origin).parent for spec in specs if spec and spec.origin]
-    folders = map(sysconfig.get_path, ("stdlib", "purelib", "platlib", "scripts"))
-    return [*packages, *map(Path, folders), Path(sys.executable), Path(sys.prefix, "pyvenv.cfg")]
+    folders = *sys.path, *map(sysconfig.get_path, ("purelib", "platlib", "scripts"))
+    # The import path names a zip file beside the standard library, which need not exist yet.
+    libraries = Path(sysconfig.get_path("stdlib")).parent
+    program = Path(sys.executable), Path(sys.prefix, "pyvenv.cfg")
+    return [*packages, *map(Path, folders), libraries, *program]
