@@ -1,7 +1,7 @@
 """Putting a question to the gateway's own decision, without opening anything."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +9,9 @@ from gatepass import keys
 from gatepass.destinations import Destination, parse_pattern
 from gatepass.identities import SERVICE_ACCOUNT_PREFIX
 from gatepass.logs import plain_value
-from gatepass.permissions.addresses import Address, fixed_addresses
+from gatepass.permissions.addresses import Address, claimed_addresses, fixed_addresses, overlap
 from gatepass.permissions.bundle import Bundle
+from gatepass.permissions.claims import Claim
 from gatepass.permissions.decision import (
     Candidate,
     Deny,
@@ -22,6 +23,7 @@ from gatepass.permissions.decision import (
 )
 from gatepass.permissions.reasons import Check, Reason
 from gatepass.permissions.rows import Subject
+from gatepass.pki.inspection import InspectionAuthority
 from gatepass.registry.database import DatabaseRole
 from gatepass.registry.lookup import read_evidence
 from gatepass.resources.manifests import parse_files
@@ -30,7 +32,8 @@ from gatepass.resources.reading import read_paths
 from gatepass.resources.signing_key import SigningKey
 from gatepass.times import FOREVER, format_time, utc_now
 from gatepass_cli.installation import open_installation
-from gatepass_operator.file_source import with_gateway
+from gatepass_operator.plan.claims import INSPECTION_CA
+from gatepass_operator.plan.gateways import with_gateway
 from gatepass_operator.plan.leases import Settings
 from gatepass_operator.plan.planner import Plan, plan
 from gatepass_operator.plan.reports import Report
@@ -64,6 +67,7 @@ class Answer:
     reason: Reason | None
     permission_id: str | None = None
     until: str | None = None
+    claim: Claim | None = None
 
     def checks(self) -> Iterator[tuple[Check, str]]:
         outcome = "ok"
@@ -85,6 +89,7 @@ class Answer:
             "advice": self.reason and self.reason.advice,
             "permission_id": self.permission_id,
             "until": self.until,
+            "claim": self.claim and self.claim.key,
             "checks": dict(self.checks()),
             "notes": list(self.notes),
         }
@@ -102,6 +107,8 @@ class Answer:
         if self.permission_id:
             ending = f", until {self.until}" if self.until else ""
             lines.append(f"row: {plain_value(self.permission_id)}{ending}")
+        if self.claim:
+            lines.append(f"claim: {self.claim.key}, on {self.claim.destination or 'everything'}")
         return "\n".join([*lines, *(f"note: {note}" for note in self.notes)])
 
 
@@ -114,11 +121,12 @@ async def explain_installation(query: Query, state: Path | None) -> Answer:
         held = [query.key] if query.key else held
         questions = [Question(Subject(query.identity, key), query.destination) for key in held]
         found = (await read_evidence(connection, questions))[0] if questions else []
-        notes = list(_faults_about(query, await installation.reports()))
+        reports = await installation.reports()
+        notes = list(_faults_about(query, reports))
         if not held and query.identity.startswith(SERVICE_ACCOUNT_PREFIX):
             notes.append("a ServiceAccount has rows only while a sidecar runs as it; ask with -f")
         evidence = dict(zip(questions, found, strict=True))
-        return _answer(query, evidence, await installation.bundle(), notes)
+        return _answer(query, evidence, await installation.bundle(), notes, reports)
 
 
 def explain_files(query: Query, paths: Sequence[Path], admin_namespace: str) -> Answer:
@@ -132,7 +140,11 @@ def explain_files(query: Query, paths: Sequence[Path], admin_namespace: str) -> 
         for ref in resources
         if ref.kind == SigningKey.kind
     }
-    secrets = {**secrets_among(resources, admin_namespace), GENERATED_KEYS: generated}
+    secrets = {
+        **secrets_among(resources, admin_namespace),
+        GENERATED_KEYS: generated,
+        INSPECTION_CA: {"ca.key": InspectionAuthority.generate(now).to_pem()},
+    }
     pod = Subject(query.identity, query.key or keys.spki_of(keys.generate_key()))
     start = Plan.start(Settings(admin_namespace), now, {})
     planned = plan(resources, secrets, {query.identity: {pod: FOREVER}}, start, now)
@@ -144,28 +156,49 @@ def explain_files(query: Query, paths: Sequence[Path], admin_namespace: str) -> 
             candidate = Candidate(row, signer.key_row(), tuple(signer.delegation_rows()))
             candidates.setdefault(Question(row.subject, query.destination), []).append(candidate)
     evidence = {question: Evidence(tuple(each)) for question, each in candidates.items()}
-    notes = list(_faults_about(query, planned.reports()))
-    return _answer(query, evidence, planned.default_bundle, notes)
+    reports = planned.reports()
+    notes = list(_faults_about(query, reports))
+    return _answer(query, evidence, planned.default_bundle, notes, reports)
 
 
 def _answer(
-    query: Query, evidence: Mapping[Question, Evidence], bundle: Bundle, notes: list[str]
+    query: Query,
+    evidence: Mapping[Question, Evidence],
+    bundle: Bundle,
+    notes: list[str],
+    reports: Sequence[Report],
 ) -> Answer:
     """The answer for the key that gets furthest."""
     verdicts = (decide(question, found, bundle, utc_now()) for question, found in evidence.items())
     answers = (_answer_from(query, verdict, notes) for verdict in verdicts)
-    return max(answers, key=_progress, default=Answer(query, notes, Reason.NO_PERMISSION))
+    answer = max(answers, key=_progress, default=Answer(query, notes, Reason.NO_PERMISSION))
+    faults = (
+        _fault_of(report)
+        for report in reports
+        if not report.ready and answer.claim and answer.claim.key == str(report.ref)
+    )
+    return replace(answer, notes=[*answer.notes, *faults])
 
 
 def _answer_from(query: Query, verdict: Verdict, notes: list[str]) -> Answer:
     if isinstance(verdict, Deny):
-        return Answer(query, notes, verdict.reason, verdict.permission_id)
+        return Answer(query, notes, verdict.reason, verdict.permission_id, claim=verdict.claim)
     grant: Grant | None = verdict.grants[0]
     if addresses := query.addresses:
         grant = next(filter(None, map(verdict.grant_for, addresses)), None)
     if grant is None:
         return Answer(query, notes, Reason.ADDRESS_NOT_ALLOWED, verdict.grants[0].row.permission_id)
-    return Answer(query, notes, None, grant.row.permission_id, format_time(grant.until))
+    row = grant.row.permission_id
+    for rival in verdict.rivals:
+        if overlap(claimed_addresses(rival), query.addresses):
+            return Answer(query, notes, Reason.ADDRESS_CLAIMED, row, claim=rival)
+    # No name is resolved here, so only the gateway can tell.
+    doubts = [
+        f"it is refused if it shares an address with {rival.destination}, which {rival.key} claims"
+        for rival in verdict.rivals
+        if not (claimed_addresses(rival) and query.addresses)
+    ]
+    return Answer(query, [*notes, *doubts], None, row, format_time(grant.until), verdict.claim)
 
 
 def _progress(answer: Answer) -> tuple[int, bool]:
@@ -179,4 +212,8 @@ def _faults_about(query: Query, reports: Sequence[Report]) -> Iterator[str]:
         if report.ready or report.identity != query.identity:
             continue
         if any(parse_pattern(each).covers(query.destination) for each in report.destinations):
-            yield f"{report.ref} is {report.reason}: {report.message}"
+            yield _fault_of(report)
+
+
+def _fault_of(report: Report) -> str:
+    return f"{report.ref} is {report.reason}: {report.message}"

@@ -10,7 +10,7 @@ from gatepass.logs import get_logger
 from gatepass.permissions.bundle import Bundle
 from gatepass.permissions.secrets import GatewaySecrets
 from gatepass.reloading import Reloader
-from gatepass.resources.base import DEFAULT_NAMESPACE, Metadata, Ref, Resource
+from gatepass.resources.base import DEFAULT_NAMESPACE, Ref, Resource
 from gatepass.resources.gateway import Gateway
 from gatepass.resources.manifests import Manifests, parse_files
 from gatepass.resources.problems import InvalidResourcesError
@@ -18,7 +18,8 @@ from gatepass.resources.reading import find_manifests, read_paths
 from gatepass.resources.signing_key import SigningKey
 from gatepass_operator.authority.enrolments import Enrolment
 from gatepass_operator.plan.claims import INSPECTION_CA
-from gatepass_operator.plan.planner import DEFAULT_GATEWAY, Plan
+from gatepass_operator.plan.gateways import with_gateway
+from gatepass_operator.plan.planner import Plan
 from gatepass_operator.plan.review import secrets_among
 from gatepass_operator.plan.signers import GENERATED_KEYS, Secrets, wants_generated_key
 from gatepass_operator.reconciler import Outcome
@@ -133,11 +134,3 @@ class FileSource:
         if manifests.problems:
             raise InvalidResourcesError(manifests.problems)
         return manifests
-
-
-def with_gateway(resources: Mapping[Ref, Resource], admin_namespace: str) -> Mapping[Ref, Resource]:
-    """Files imply a Gateway when they have none."""
-    if any(ref.kind == Gateway.kind and ref.namespace == admin_namespace for ref in resources):
-        return resources
-    implied = Gateway(metadata=Metadata(name=DEFAULT_GATEWAY, namespace=admin_namespace))
-    return {**resources, implied.ref: implied}

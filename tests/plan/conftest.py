@@ -5,9 +5,11 @@ import pytest
 from gatepass import keys
 from gatepass.destinations import parse_destination
 from gatepass.permissions.decision import Allow, Candidate, Evidence, Question, decide
+from gatepass.pki.inspection import InspectionAuthority
 from gatepass.resources.base import Ref
 from gatepass.resources.manifests import parse_object
-from gatepass_operator.file_source import with_gateway
+from gatepass_operator.plan.claims import INSPECTION_CA
+from gatepass_operator.plan.gateways import with_gateway
 from gatepass_operator.plan.leases import Settings
 from gatepass_operator.plan.planner import Plan, Seen, plan
 from gatepass_operator.plan.review import secrets_among
@@ -21,6 +23,7 @@ class World:
         self.now = datetime(2030, 1, 1, tzinfo=UTC)
         self.enrolments = {}
         self.generated = {}
+        self.inspection_ca = InspectionAuthority.generate(self.now).to_pem()
         self.resources = {}
         self.restart()
 
@@ -37,7 +40,11 @@ class World:
 
     def wait(self, minutes=0, **seen):
         self.now += timedelta(minutes=minutes)
-        secrets = {**secrets_among(self.resources, "default"), GENERATED_KEYS: self.generated}
+        secrets = {
+            **secrets_among(self.resources, "default"),
+            GENERATED_KEYS: self.generated,
+            INSPECTION_CA: {"ca.key": self.inspection_ca},
+        }
         self.plan = plan(
             self.resources, secrets, dict(self.enrolments), self.plan, self.now, Seen(**seen)
         )
@@ -63,10 +70,13 @@ class World:
             for row in self.rows
         ]
 
-    def outcome(self, agent, destination, registry=None, bundle=None):
+    def verdict(self, agent, destination, registry=None, bundle=None):
         evidence = Evidence(tuple(self.registry() if registry is None else registry))
         question = Question(agent.subject, parse_destination(destination))
-        verdict = decide(question, evidence, bundle or self.plan.default_bundle, self.now)
+        return decide(question, evidence, bundle or self.plan.default_bundle, self.now)
+
+    def outcome(self, agent, destination, registry=None, bundle=None):
+        verdict = self.verdict(agent, destination, registry, bundle)
         return "allow" if isinstance(verdict, Allow) else verdict.reason
 
     def reason(self, name="grant", kind="Permission", namespace="default"):

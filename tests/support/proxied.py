@@ -17,6 +17,7 @@ import secrets
 import signal
 import threading
 from contextlib import AsyncExitStack, ExitStack, closing, contextmanager
+from itertools import product
 from urllib.parse import urlsplit
 
 import psycopg
@@ -102,15 +103,16 @@ class Installation:
         until(lambda: mark in self.state.bundle.read_text(), "the policy to be planned")
 
         async def is_everywhere():
-            urls = (f"http://{gateway.metrics}/revision" for gateway in self.gateways)
-            revisions = {(await http_get(url))[1].strip() for url in urls}
-            given = GatewaySecrets.from_json(self.state.secrets.read_bytes()).revision
-            return revisions == {self.state.read_bundle().revision} and all(
-                [
-                    await each.metric("gatepass_secrets_info", revision=given)
-                    for each in self.gateways
-                ]
-            )
+            wanted = {
+                "revision": self.state.read_bundle().revision,
+                "revision/secrets": GatewaySecrets.from_json(
+                    self.state.secrets.read_bytes()
+                ).revision,
+            }
+            for gateway, (path, revision) in product(self.gateways, wanted.items()):
+                if (await http_get(f"http://{gateway.metrics}/{path}"))[1].strip() != revision:
+                    return False
+            return True
 
         until(is_everywhere, "the gateways to load the policy")
 

@@ -1,8 +1,9 @@
+import asyncio
 import json
 
 import pytest
 
-from tests.support.policy import Agent, permission, signing_key
+from tests.support.policy import Agent, db_service, permission, signing_key
 from tests.support.programs import GATEPASS
 from tests.support.roles import run
 from tests.support.waiting import eventually
@@ -36,6 +37,28 @@ async def test_files_can_be_asked_before_they_are_applied(roles, question, check
     roles.write_policy(*POLICY)
     answer = await explain("-f", roles.policy, *question)
     assert (answer["check"], answer["reason"]) == (check, reason)
+
+
+async def test_it_names_the_claim_that_serves_or_refuses(roles):
+    places = "10.1.1.1:5432", "alias.test:5432", "faulty.test:6432"
+    roles.write_policy(
+        signing_key(*places),
+        permission(AGENT, *places),
+        db_service(places[0]),
+        db_service(places[2], name="faulty", credentialsRef={"name": "absent"}),
+    )
+    questions = *([place] for place in places), [places[1], "--address", "::ffff:10.1.1.1"]
+    served, unsure, faulty, detour = await asyncio.gather(
+        *(explain("-f", roles.policy, *ALPHA, *question) for question in questions)
+    )
+    assert [(each["reason"], each["claim"]) for each in (served, unsure, faulty, detour)] == [
+        (None, "DBService default/appdb"),
+        (None, None),
+        ("claim_not_in_force", "DBService default/faulty"),
+        ("address_claimed", "DBService default/appdb"),
+    ]
+    assert "shares an address with 10.1.1.1:5432" in unsure["notes"][0]
+    assert "is SecretMissing" in faulty["notes"][0]
 
 
 async def test_an_installation_says_which_check_says_no(database_url, sql, roles):

@@ -9,6 +9,7 @@ from functools import lru_cache
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
 
 from gatepass.permissions.bundle import PinnedDelegation
+from gatepass.permissions.claims import Claim
 
 Address = IPv4Address | IPv6Address
 
@@ -61,6 +62,11 @@ def fixed_addresses(host: str) -> tuple[Address, ...]:
         return (ip_address(host),)
     except ValueError:
         return ()
+
+
+def claimed_addresses(claim: Claim) -> tuple[Address, ...]:
+    """Those that are known without a resolver."""
+    return fixed_addresses(claim.destination.host) if claim.destination else ()
 
 
 def overlap(first: Iterable[Address], second: Iterable[Address]) -> bool:

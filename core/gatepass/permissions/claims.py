@@ -1,5 +1,6 @@
 """Claims: the destinations that are inspected or refused, and never relayed raw."""
 
+import hashlib
 from collections.abc import Collection, Iterable, Mapping
 from enum import StrEnum
 from functools import cached_property
@@ -26,13 +27,17 @@ class Service(Part):
     route: str
     """A digest of where connections go, and how. One that is open never outlives its route."""
     is_inspected: bool
-    """False if it may pass the caller's encryption through."""
+    """False if it may carry a connection unread, as when it passes TLS through."""
     spec: Mapping[str, JsonValue]
     """Read by the inspector of its kind. So one that a gateway cannot read holds up no other."""
 
     @cached_property
-    def size(self) -> int:
-        return len(self.model_dump_json().encode())
+    def as_json(self) -> bytes:
+        return self.model_dump_json().encode()
+
+    @cached_property
+    def revision(self) -> str:
+        return hashlib.sha256(self.as_json).hexdigest()[:16]
 
 
 class Claim(Part):
@@ -103,7 +108,7 @@ class ClaimIndex:
 
 def _stands_in_for(own: Claim, other: Claim) -> bool:
     """One server may have two names, each claimed. But no tenant's rules replace the
-    administrator's, and passing TLS through replaces no rules at all."""
+    administrator's, and one that may go unread replaces no rules at all."""
     if own.callers != other.callers:
         return own.callers == EVERYONE and own.is_inspected
     return own.is_inspected or other.is_passed_through

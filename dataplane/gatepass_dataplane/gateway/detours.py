@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from ipaddress import ip_address
 
 from gatepass.audit.repeats import Repeats
-from gatepass.permissions.addresses import Address, fixed_addresses
+from gatepass.permissions.addresses import Address
 from gatepass.permissions.claims import Claim
 from gatepass.permissions.decision import Allow, Deny, Question
 from gatepass.permissions.reasons import Reason
@@ -32,7 +33,7 @@ class Detour:
         return None
 
     def record_attempt(self, claim: Claim, repeats: Repeats) -> None:
-        mode = "address" if fixed_addresses(self.question.destination.host) else "other_name"
+        mode = "address" if _is_literal(self.question.destination.host) else "other_name"
         self._record("db_bypass_attempt", claim, {"bypass_mode": mode}, repeats)
 
     def record_doubts(self, whereabouts: Whereabouts, repeats: Repeats) -> None:
@@ -51,3 +52,11 @@ class Detour:
             "process_identity": identity,
         }
         repeats.note(event, (identity, claim.key, destination), about | details)
+
+
+def _is_literal(host: str) -> bool:
+    try:
+        ip_address(host)
+    except ValueError:
+        return False
+    return True

@@ -6,7 +6,6 @@ from collections.abc import AsyncIterator, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -148,8 +147,7 @@ class Gateway:
 
     def _start_inspection(self) -> list[Coroutine[Any, Any, None]]:
         """Its jobs. It subscribes to the notices, so this comes before those run."""
-        if not find_spec("gatepass_dataplane.postgres.inspector"):
-            return []
+        # Imported here, so that SL5's mode does without the SQL parser.
         from gatepass_dataplane.postgres.inspector import PostgresInspector
 
         database, notices = self._config.registry.database, self._authorizer.notices
@@ -198,12 +196,11 @@ class Gateway:
             GaugeMetricFamily(f"gatepass_{name}", text, value) for name, text, value in gauges
         ]
         if bundle := self._authorizer.bundle:
-            for name, loaded in (("bundle", bundle), ("secrets", self._gate.terms.secrets)):
-                info = GaugeMetricFamily(
-                    f"gatepass_{name}_info", f"The {name} in use.", labels=["revision"]
-                )
-                info.add_metric([loaded.revision], 1)
-                metrics.append(info)
+            info = GaugeMetricFamily(
+                "gatepass_bundle_info", "The bundle in use.", labels=["revision"]
+            )
+            info.add_metric([bundle.revision], 1)
+            metrics.append(info)
         return [*metrics, *self._gate.traffic.collect()]
 
     def _use_tls(self, tls: _Tls) -> None:

@@ -256,7 +256,8 @@ class _Tunnel:
         if (claim and claim.key) != (verdict.claim and verdict.claim.key):
             return Deny(Reason.CLAIM_CHANGED, permission, verdict.claim)
         if claim and isinstance(reason := self._gate.terms.terms_for(claim), Reason):
-            return Deny(reason, permission, claim)
+            # A deleted claim's secrets may go a moment before it does.
+            return Deny(Reason.CLAIM_CHANGED if self._carrier else reason, permission, claim)
         if (detour := self._detour()) is None:
             return None
         denial = detour.objection(self._gate.whereabouts)

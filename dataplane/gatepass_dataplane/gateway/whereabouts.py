@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 
-from gatepass.permissions.addresses import Address, fixed_addresses, overlap
+from gatepass.permissions.addresses import Address, claimed_addresses, fixed_addresses, overlap
 from gatepass.permissions.claims import Claim, Standing
 from gatepass_dataplane.gateway.upstreams import Resolver, resolve
 
@@ -89,9 +89,8 @@ class Whereabouts:
         return self._names.get(_resolvable_host(claim) or "")
 
     def _addresses(self, claim: Claim) -> Collection[Address]:
-        if name := self._name(claim):
-            return name.seen
-        return fixed_addresses(claim.destination.host) if claim.destination else ()
+        name = self._name(claim)
+        return name.seen if name else claimed_addresses(claim)
 
     async def _look_up(self, host: str, name: _Name) -> None:
         try:

@@ -18,9 +18,10 @@ from gatepass.destinations import Destination, parse_destination
 from gatepass.errors import InvalidValueError
 from gatepass.permissions.claims import EVERYONE, Claim, Service, Standing
 from gatepass.resources.base import Metadata, Ref, Resource
-from gatepass.resources.db_service import DBService, DBServiceSpec, TlsMode
+from gatepass.resources.db_service import DBService, DBServiceSpec, MatchKind, TlsMode
 from gatepass.resources.gateway import Gateway
 from gatepass.resources.problems import format_field
+from gatepass.sql.vocabulary import Decision
 from gatepass.times import FOREVER
 from gatepass_operator.plan.gateways import default_gateway
 from gatepass_operator.plan.leases import Settings
@@ -31,9 +32,10 @@ from gatepass_operator.plan.tenancy import accepts, covering_delegations, matche
 INSPECTION_CA = "gatepass-inspection-ca"
 """The administrator's Secret that holds the inspection CA, as `ca.key`."""
 
-_ROUTE = {"upstream", "tls_mode", "upstream_ca", "credentials_ref", "allow_gss_encryption"}
+_ROUTE = {"upstream", "tls_mode", "upstream_ca", "credentials_ref"}
 _UPSTREAM = "spec", "upstream"
 _MAX_LOGIN_BYTES = 1024
+_CERTIFICATE_BYTES = 1200  # at most: with its key and route, and without its names
 _DEFAULT_PORT = 5432
 
 
@@ -42,7 +44,7 @@ class InvalidService(Resource):
 
     kind = DBService.kind
 
-    upstream: InstanceOf[Destination] | None
+    upstream: InstanceOf[Destination] | None = None
 
     @classmethod
     def of(cls, metadata: Metadata, written_upstream: object) -> Self:
@@ -178,9 +180,17 @@ def _service(spec: DBServiceSpec) -> Service:
     route = json.dumps(spec.model_dump(mode="json", include=_ROUTE), sort_keys=True)
     return Service(
         route=hashlib.sha256(route.encode()).hexdigest(),
-        is_inspected=spec.tls_mode is not TlsMode.PASSTHROUGH and not spec.allow_gss_encryption,
+        is_inspected=not _may_go_unread(spec),
         spec=spec.model_dump(mode="json", by_alias=True, exclude_defaults=True),
     )
+
+
+def _may_go_unread(spec: DBServiceSpec) -> bool:
+    replicates = any(
+        rule.match_kind is MatchKind.REPLICATION and rule.decision is not Decision.DENY
+        for rule in spec.connection_rules
+    )
+    return replicates or spec.allow_gss_encryption or spec.tls_mode is TlsMode.PASSTHROUGH
 
 
 def _gateway_fault(name: str, namespace: str, setting: Setting) -> Fault | None:
@@ -226,7 +236,7 @@ def _flaws(value: bytes | None) -> Iterator[str]:
 
 
 class _Ledger:
-    """Who holds each destination, and how much of its share each tenant has used."""
+    """Who holds each destination, and how much of each budget is spent."""
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
@@ -242,16 +252,16 @@ class _Ledger:
                 message = f"{holder.key} claims {claim.destination} already"
                 fault = Fault(StatusReason.CONFLICT, message, _UPSTREAM)
                 return Claimant(claimant.resource, None, claimant.gateway, (fault,))
-        if claim.callers != EVERYONE:
-            claimant = self._within_share(claimant, claim)
+        claimant = self._counted(claimant, claim) or self._weighed(claimant, claim)
         if claimant.claim is not None:
             self._holders[claim.callers, claimant.claim.destination] = claimant.claim
         return claimant
 
-    def _within_share(self, claimant: Claimant, claim: Claim) -> Claimant:
+    def _counted(self, claimant: Claimant, claim: Claim) -> Claimant | None:
+        """What becomes of one too many. A single claim stands for all of those."""
         tenant, most = claim.callers, self._settings.claims_per_namespace
         self._claims[tenant] += 1
-        if self._claims[tenant] > most:
+        if tenant != EVERYONE and self._claims[tenant] > most:
             message = (
                 f"namespace {tenant} has more than {most} DBServices; until it has fewer, its "
                 "callers reach only what is served"
@@ -260,9 +270,27 @@ class _Ledger:
             first = None if (tenant, None) in self._holders else rest
             fault = Fault(StatusReason.TOO_MANY_CLAIMS, message)
             return Claimant(claimant.resource, first, claimant.gateway, (fault,))
-        size = claim.service.size if claim.service else 0
-        if self._bytes[tenant] + size > (share := self._settings.claimed_bytes_per_namespace):
-            message = f"the DBServices of namespace {tenant} would take more than {share:,} bytes"
-            return claimant.failing(Fault(StatusReason.TOO_MANY_CLAIMS, message))
-        self._bytes[tenant] += size
+        return None
+
+    def _weighed(self, claimant: Claimant, claim: Claim) -> Claimant:
+        costs = list(self._costs(claimant, claim))
+        for what, size, limit in costs:
+            if self._bytes[what] + size > limit:
+                message = f"{what} would take more than {limit:,} bytes"
+                return claimant.failing(Fault(StatusReason.TOO_MANY_CLAIMS, message))
+        self._bytes.update({what: size for what, size, _ in costs})
         return claimant
+
+    def _costs(self, claimant: Claimant, claim: Claim) -> Iterator[tuple[str, int, int]]:
+        """Each budget that it draws on, how much, and its limit."""
+        if claim.service is None:
+            return
+        settings, gateway = self._settings, f"Gateway {claimant.gateway}"
+        if claim.callers != EVERYONE:
+            size, share = len(claim.service.as_json), settings.claimed_bytes_per_namespace
+            yield f"the DBServices of namespace {claim.callers}", size, share
+            yield f"tenants' DBServices on {gateway}", size, settings.claimed_bytes
+        if claimant.needs_certificate:
+            names = len(claim.key) + 3 * len(str(claim.destination))
+            size = _CERTIFICATE_BYTES + names + len(json.dumps(dict(claimant.credentials)))
+            yield f"the secrets of {gateway}", size, settings.secret_bytes

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from gatepass import keys
 from gatepass.permissions.rows import PermissionRow
 from gatepass.times import format_time
+from gatepass_operator.plan.claims import Claimant
 from gatepass_operator.plan.planner import Plan
 
 Event = tuple[str, Mapping[str, object]]
@@ -12,6 +13,7 @@ Event = tuple[str, Mapping[str, object]]
 
 def events_between(previous: Plan, current: Plan) -> Iterator[Event]:
     yield from _key_events(previous, current)
+    yield from _claim_events(previous, current)
     for mark in current.revocations.keys() - previous.revocations.keys():
         yield "registry.revoked", {"resource": str(mark.owner), "destination": mark.destination}
     for mark in previous.revocations.keys() - current.revocations.keys():
@@ -61,6 +63,28 @@ def _key_events(previous: Plan, current: Plan) -> Iterator[Event]:
             ),
         }
         yield "key.pinned", details
+
+
+def _claim_events(previous: Plan, current: Plan) -> Iterator[Event]:
+    if current.claimants is previous.claimants:
+        return
+    for ref in sorted(previous.claimants.keys() | current.claimants.keys()):
+        before, after = (_describe_claim(each.claimants.get(ref)) for each in (previous, current))
+        if after is None:
+            if before is not None:
+                yield "claim.withdrawn", {"resource": str(ref)}
+        elif after != before:
+            event = "claim.served" if "revision" in after else "claim.refused"
+            yield event, {"resource": str(ref), **after}
+
+
+def _describe_claim(claimant: Claimant | None) -> dict[str, object] | None:
+    if claimant is None or (claim := claimant.claim) is None:
+        return None
+    details = {"destination": str(claim.destination or "*"), "callers": claim.callers}
+    if claim.service is None:
+        return {**details, "reason": claimant.status.reason.value}
+    return {**details, "gateway": claimant.gateway, "revision": claim.service.revision}
 
 
 def _extends(new: PermissionRow, old: PermissionRow) -> bool:

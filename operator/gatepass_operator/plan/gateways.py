@@ -5,6 +5,7 @@ from datetime import datetime
 
 from gatepass.permissions.bundle import Bundle, GatewaySettings, RevokedLeases
 from gatepass.permissions.claims import Claim
+from gatepass.resources.base import Metadata, Ref, Resource
 from gatepass.resources.gateway import Gateway
 from gatepass_operator.plan.signers import Signer
 from gatepass_operator.plan.status import Fault, StatusReason
@@ -14,6 +15,14 @@ DEFAULT_GATEWAY = "default"
 
 def default_gateway(names: Collection[str]) -> str:
     return DEFAULT_GATEWAY if DEFAULT_GATEWAY in names else min(names, default=DEFAULT_GATEWAY)
+
+
+def with_gateway(resources: Mapping[Ref, Resource], admin_namespace: str) -> Mapping[Ref, Resource]:
+    """Files imply a Gateway when they have none."""
+    if any(ref.kind == Gateway.kind and ref.namespace == admin_namespace for ref in resources):
+        return resources
+    implied = Gateway(metadata=Metadata(name=DEFAULT_GATEWAY, namespace=admin_namespace))
+    return {**resources, implied.ref: implied}
 
 
 def gateway_fault(gateway: Gateway, admin_namespace: str) -> Fault | None:

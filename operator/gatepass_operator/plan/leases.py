@@ -33,6 +33,10 @@ class Settings:
     claims_per_namespace: int = 50
     claimed_bytes_per_namespace: int = 512 << 10
     """One tenant's share of every bundle: how many claims, and how much their specs may take."""
+    claimed_bytes: int = 32 << 20
+    """What the specs of all tenants together may take in one bundle."""
+    secret_bytes: int = 900 << 10
+    """What one gateway's secrets may take. A Kubernetes Secret holds 1 MiB."""
     max_revoked: int = 50_000
     """Beyond this many entries in the bundle, it is cheaper to sign every lease anew."""
 

@@ -1,16 +1,20 @@
 """What `plan` would find wrong among some resources, without their cluster or their secrets."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 from gatepass.resources.base import Ref, Resource
+from gatepass.resources.db_service import DBService
 from gatepass.resources.gateway import Gateway
 from gatepass.resources.permission import Permission
 from gatepass.resources.secret import Secret
 from gatepass.resources.signing_key import SigningKey
-from gatepass_operator.plan.gateways import gateway_fault
+from gatepass_operator.plan.claims import Setting, resolve_claimants
+from gatepass_operator.plan.gateways import counting_gateways, gateway_fault, with_gateway
+from gatepass_operator.plan.leases import Settings
 from gatepass_operator.plan.signers import (
+    Secrets,
     Signer,
     interval_of,
     resolve_signers,
@@ -22,7 +26,13 @@ from gatepass_operator.plan.status import Fault, StatusReason
 from gatepass_operator.plan.tenancy import destination_fault, offline_rows, standing_fault
 
 # These depend on the day, or on what lives outside the files under review.
-_WARNINGS = {StatusReason.KEY_MISSING, StatusReason.EXPIRED, StatusReason.WRONG_NAMESPACE}
+_WARNINGS = {
+    StatusReason.KEY_MISSING,
+    StatusReason.SECRET_MISSING,
+    StatusReason.GATEWAY_MISSING,
+    StatusReason.EXPIRED,
+    StatusReason.WRONG_NAMESPACE,
+}
 
 
 @dataclass(frozen=True)
@@ -49,13 +59,40 @@ def secrets_among(
 
 def review(resources: Mapping[Ref, Resource], admin_namespace: str, now: datetime) -> list[Finding]:
     signing_keys = [each for each in resources.values() if isinstance(each, SigningKey)]
-    signers = resolve_signers(signing_keys, secrets_among(resources, admin_namespace), {}, {})
-    return [
+    secrets = secrets_among(resources, admin_namespace)
+    signers = resolve_signers(signing_keys, secrets, {}, {})
+    findings = [
         Finding(ref, fault.field, fault.reason, fault.message)
         for ref, resource in resources.items()
         for fault in _faults(resource, signers, admin_namespace, now)
         if fault is not None and fault.reason is not StatusReason.NOT_YET_VALID
     ]
+    return [*findings, *_claim_findings(resources, signers, secrets, admin_namespace)]
+
+
+def _claim_findings(
+    resources: Mapping[Ref, Resource],
+    signers: Mapping[str, Signer],
+    secrets: Secrets,
+    admin_namespace: str,
+) -> Iterator[Finding]:
+    everything = with_gateway(resources, admin_namespace).values()
+    gateways = (each for each in everything if isinstance(each, Gateway))
+    setting = Setting(
+        Settings(admin_namespace),
+        # Their keys may well be elsewhere. Only what they delegate matters here.
+        {name: replace(signer, fault=None) for name, signer in signers.items()},
+        counting_gateways(gateways, admin_namespace),
+        secrets,
+    )
+    services = (each for each in everything if isinstance(each, DBService))
+    for ref, claimant in resolve_claimants(services, setting, {}).items():
+        for fault in claimant.faults:
+            reason, message = fault.reason, fault.message
+            if reason is StatusReason.NOT_DELEGATED:
+                # It names no key, so any that is not among the files may be the one.
+                reason, message = StatusReason.KEY_MISSING, f"among these files, {message}"
+            yield Finding(ref, fault.field, reason, message)
 
 
 def _faults(
