@@ -118,6 +118,7 @@ def test_anywhere_finds_every_namesake_but_those_of_other_sessions(database, con
         another.execute("CREATE TEMP TABLE users ()")
         found = identities(connection, relation("users", anywhere=True))
     assert found == ["closed.users", "other.users", "public.users"]
+    assert identities(connection, relation("users", "closed", anywhere=True)) == ["closed.users"]
 
 
 def test_missing_forbidden_and_absurd_names_are_empty_and_spoil_no_transaction(connection):
@@ -146,7 +147,6 @@ def test_missing_forbidden_and_absurd_names_are_empty_and_spoil_no_transaction(c
             "modify orders by spenders, read orders by spenders, "
             "modify users by spenders, read users by spenders",
         ),
-        ("safe_users", Use.DROP, "drop names"),
         ("events", Use.READ, "read events_1, read events_1_1, read events_2"),
         ("events_1", Use.DEFINE, "define events, define events_1_1"),
         ("events_1_1", Use.DELETE, "delete events, delete events_1"),

@@ -38,7 +38,7 @@ class Name(NamedTuple):
     use: Use = Use.READ
     """Of a relation. What it reaches depends on that."""
     anywhere: bool = False
-    """Asks for all of that name in every schema, whatever the search path and the role are."""
+    """Asks for all that it could stand for, whatever the search path and the role are."""
 
 
 class Origin(StrEnum):

@@ -6,9 +6,10 @@ from dataclasses import replace
 from gatepass.resources.db_service import DBServiceSpec
 from gatepass.sql.catalog import Catalog, Entry, Function, Name, NameKind, Origin
 from gatepass.sql.effects import DbObject, Effect, Statement
-from gatepass.sql.resolving import Sight, entry_of
+from gatepass.sql.executing import in_order
+from gatepass.sql.foresight import Sight
 from gatepass.sql.safe_functions import SAFE_FUNCTIONS
-from gatepass.sql.vocabulary import RANK, Group, Kind, Resolution
+from gatepass.sql.vocabulary import Group, Kind, Resolution
 
 _BUILT_IN = "pg_catalog"
 _ANY_FUNCTION = DbObject(Kind.FUNCTION, is_opaque=True)
@@ -42,10 +43,9 @@ def escalate(
     unknown: list[DbObject] = []
     unsettles, is_certain = statement.unsettles, sight is Sight.EXACT
     for name in function_names(statement):
-        entry = Entry() if catalog is None else entry_of(name, catalog, sight)
-        functions = _candidates(name, entry, sight)
-        unsettles = unsettles or any(map(may_unsettle, functions))
-        unknown.extend(_unknown(name, functions, listed))
+        entry = Entry() if catalog is None else sight.finds(name, catalog)
+        unsettles = unsettles or any(map(may_unsettle, entry.functions))
+        unknown.extend(_unknown(name, entry.functions, listed))
         if not entry.is_complete and name.schema != _BUILT_IN and spec.escalate_unknown_functions:
             unknown.append(_ANY_FUNCTION)
         is_certain = is_certain and entry.is_complete
@@ -56,19 +56,12 @@ def escalate(
         resolution = _syntactic(objects) if catalog is None else _looked_up(objects, is_certain)
         effect = Effect(Group.PROCEDURAL, "escalated_function_call", objects, resolution)
         if spec.escalate_unknown_functions:
-            effects = tuple(sorted((*effects, effect), key=lambda each: RANK[each.group]))
+            effects = in_order([*effects, effect])
         else:
             implied = (*implied, effect)
     elif unsettles == statement.unsettles:
         return statement
     return replace(statement, effects=effects, implied=implied, unsettles=unsettles)
-
-
-def _candidates(name: Name, entry: Entry, sight: Sight) -> Collection[Function]:
-    # An operator's schema need not be its function's.
-    if sight is Sight.EXACT or not name.schema or name.kind is NameKind.OPERATOR:
-        return entry.functions
-    return [function for function in entry.functions if function.schema == name.schema]
 
 
 def _unknown(

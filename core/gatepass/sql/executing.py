@@ -1,10 +1,9 @@
 """SQL's EXECUTE stands for the statement that was prepared."""
 
-from collections import ChainMap
-from collections.abc import Iterable, Iterator, Mapping, MutableMapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 
-from gatepass.sql.effects import Statement
+from gatepass.sql.effects import Effect, Statement
 from gatepass.sql.vocabulary import RANK, Group
 
 # The wire protocol can prepare an EXECUTE, even one of itself.
@@ -16,37 +15,57 @@ def expanded(
 ) -> Iterator[Statement | None]:
     """Each with what it executes, as prepared before the text or in it. None if that is unknown."""
     changes: dict[str, Statement | None] = {}
-    known: MutableMapping[str, Statement | None] = ChainMap(changes, prepared)  # type: ignore[arg-type]
+
+    def find(name: str) -> Statement | None:
+        return changes.get(name, prepared.get(name))
+
     for written in statements:
-        statement = _expanded(written, known, _MAX_DEPTH)
+        statement = _expanded(written, find, _MAX_DEPTH)
         yield statement
         if statement is None:
             continue
         if statement.deallocates == "":
-            known = {}
+            changes, prepared = {}, {}
         elif statement.deallocates:
-            known[statement.deallocates] = None
+            changes[statement.deallocates] = None
         if statement.prepares:
             # If the name is taken this fails, and nothing after it runs.
             name, body = statement.prepares
-            known[name] = body
+            changes[name] = body
+
+
+def beyond_selecting(statement: Statement) -> list[Effect]:
+    """Its effects, but for the `read` of nothing that stands for evaluating an expression."""
+    return [each for each in statement.effects if each.objects or each.group is not Group.READ]
+
+
+def in_order(effects: Iterable[Effect]) -> tuple[Effect, ...]:
+    return tuple(sorted(dict.fromkeys(effects), key=lambda effect: RANK[effect.group]))
 
 
 def _expanded(
-    outer: Statement, known: Mapping[str, Statement | None], depth: int
+    outer: Statement, find: Callable[[str], Statement | None], depth: int
 ) -> Statement | None:
     if outer.executes is None:
         return outer
-    body = known.get(outer.executes) if depth else None
-    inner = body and _expanded(body, known, depth - 1)
+    body = find(outer.executes) if depth else None
+    inner = body and _expanded(body, find, depth - 1)
     if inner is None:
         return None
-    own = (effect for effect in outer.effects if effect.objects or effect.group is not Group.READ)
-    effects = dict.fromkeys((*inner.effects, *own))
+    if outer.verb != "EXECUTE":
+        # EXPLAIN and CREATE TABLE AS run queries alone, and EXPLAIN succeeds for any statement.
+        inner = replace(
+            inner,
+            boundary=None,
+            prepares=None,
+            deallocates=None,
+            declares_cursor=None,
+            copies_in=False,
+        )
     return replace(
         inner,
         verb=outer.verb,
-        effects=tuple(sorted(effects, key=lambda effect: RANK[effect.group])),
+        effects=in_order([*inner.effects, *beyond_selecting(outer)]),
         implied=inner.implied + outer.implied,
         calls=inner.calls + outer.calls,
         operators=inner.operators + outer.operators,

@@ -83,14 +83,15 @@ class Fixture(_Part):
     def _entry(self, name: Name, links: Links) -> Entry:
         path = [*(s for s in _ALWAYS_SEARCHED if s not in self.search_path), *self.search_path]
         schemas = [name.schema] if name.schema else path
+        anywhere = name.anywhere and not name.schema
         if name.kind is NameKind.RELATION:
             found = {r.schema_name: r.relation for r in self.relations if r.name == name.name}
             first = [found[schema] for schema in schemas if schema in found][:1]
-            return relation_entry(found.values() if name.anywhere else first, name.use, links)
+            return relation_entry(found.values() if anywhere else first, name.use, links)
         functions = (
             each.function
             for each in self.functions
-            if each.name == name.name and (name.anywhere or each.schema_name in schemas)
+            if each.name == name.name and (anywhere or each.schema_name in schemas)
         )
         if name.kind is NameKind.ATTRIBUTE:
             return Entry(functions=tuple(each for each in functions if len(each.arguments) == 1))
@@ -98,15 +99,12 @@ class Fixture(_Part):
 
     def _links(self) -> Links:
         listed = {each.relation.identity: each.relation for each in self.relations}
-        links = defaultdict(list)
+        links: dict[Relation, list[tuple[Link, Relation]]] = defaultdict(list)
         for each in self.relations:
-            for others, link, inverse in (
-                (each.reads, Link.SOURCE, Link.VIEW),
-                (each.inherits, Link.PARENT, Link.CHILD),
-            ):
-                for other in dict.fromkeys(others):
-                    links[each.relation].append((link, listed[other]))
-                    links[listed[other]].append((inverse, each.relation))
+            links[each.relation] += [(Link.SOURCE, listed[other]) for other in set(each.reads)]
+            for parent in each.inherits:
+                links[each.relation].append((Link.PARENT, listed[parent]))
+                links[listed[parent]].append((Link.CHILD, each.relation))
         return links
 
 

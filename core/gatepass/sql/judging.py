@@ -2,20 +2,22 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 from gatepass.resources.problems import shortened
-from gatepass.sql.catalog import Catalog, Name, function_name
-from gatepass.sql.effects import Boundary, DbObject, Effect, Statement
+from gatepass.sql.catalog import Catalog, Entry, Function, Name, function_name
+from gatepass.sql.classifier import classify
+from gatepass.sql.effects import DbObject, Effect, Statement
 from gatepass.sql.escalation import escalate, function_names, function_object, may_unsettle
-from gatepass.sql.executing import expanded
+from gatepass.sql.executing import beyond_selecting, expanded, in_order
+from gatepass.sql.foresight import Sight, Sights, may_revert
 from gatepass.sql.policy import Policy
-from gatepass.sql.resolving import Sight, asked_as, relation_names, resolve_relations
+from gatepass.sql.reach import Relation
+from gatepass.sql.resolving import relation_names, resolve_relations
+from gatepass.sql.rewriting import replace_relations
 from gatepass.sql.verdicts import SqlReason, Verdict
-from gatepass.sql.vocabulary import Decision, Group, Kind, Resolution
+from gatepass.sql.vocabulary import Decision, Dialect, Group, Kind, Resolution
 
 _STRICTNESS = {decision: rank for rank, decision in enumerate(Decision)}
-_MAY_REVERT = (Boundary.END, Boundary.WITHIN)
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,24 +31,20 @@ class Judgement:
     """What to send to the server."""
 
 
-class _Sights(NamedTuple):
-    relations: Sight = Sight.EXACT
-    functions: Sight = Sight.EXACT
-
-
 def names_in(
     statements: Sequence[Statement], prepared: Mapping[str, Statement]
 ) -> Collection[Name]:
     """All that `judge` may want to find in its catalog."""
     names: dict[Name, None] = {}
-    sights = {Sight.EXACT}
+    is_unsettled = may_be_unsettled = False
     for statement in filter(None, expanded(statements, prepared)):
-        for name in (*relation_names(statement), *function_names(statement)):
-            names.update((asked_as(name, sight), None) for sight in sights)
-        if statement.unsettles:
-            sights = {Sight.ANY_SCHEMA}
-        elif statement.boundary in _MAY_REVERT or any(function_names(statement)):
-            sights.add(Sight.ANY_SCHEMA)
+        own = [*relation_names(statement), *function_names(statement)]
+        if not is_unsettled:
+            names.update(dict.fromkeys(own))
+        if is_unsettled or may_be_unsettled:
+            names.update(dict.fromkeys(map(Sight.ANY_SCHEMA.asks, own)))
+        is_unsettled = is_unsettled or statement.unsettles
+        may_be_unsettled |= may_revert(statement) or any(function_names(statement))
     return names.keys()
 
 
@@ -87,15 +85,34 @@ def judge_function_call(oid: int, policy: Policy, catalog: Catalog | None) -> Ju
     """For the wire protocol's FunctionCall. The catalog should hold `function_name(oid)`."""
     entry = (catalog or {}).get(function_name(oid)) if policy.spec.dialect.has_catalog else None
     if entry and entry.functions:
-        function = entry.functions[0]
-        target, resolution = function_object(function), Resolution.CATALOG_RESOLVED
-        unsettles = may_unsettle(function)
+        statement = _as_call(entry.functions[0])
     else:
-        target, unsettles = DbObject(Kind.FUNCTION, is_opaque=True), True
         resolution = Resolution.CATALOG_UNRESOLVED if entry else Resolution.CATALOG_UNAVAILABLE
-    effect = Effect(Group.PROCEDURAL, "function_call_protocol", (target,), resolution)
-    statement = Statement("FUNCTION_CALL", (effect,), unsettles=unsettles)
+        effect = _calling(DbObject(Kind.FUNCTION, is_opaque=True), resolution)
+        statement = Statement("FUNCTION_CALL", (effect,), unsettles=True)
     return _concluded((statement,), [policy.evaluate(statement)], "")
+
+
+def _calling(function: DbObject, resolution: Resolution) -> Effect:
+    return Effect(Group.PROCEDURAL, "function_call_protocol", (function,), resolution)
+
+
+def _as_call(function: Function) -> Statement:
+    """It does whatever the same call would do in SQL, with arguments that nobody has read."""
+    name, arguments = function.name.replace('"', '""'), ", ".join("$1" for _ in function.arguments)
+    (in_sql,) = classify(f'SELECT "{name}"({arguments})', Dialect.POSTGRES)
+    # With no constants, the only relations that it can name are the server's own.
+    built_in = {each: Entry((Relation(each.schema, each.name),)) for each in relation_names(in_sql)}
+    in_sql = resolve_relations(in_sql, built_in, Sight.EXACT)
+    call = _calling(function_object(function), Resolution.CATALOG_RESOLVED)
+    return Statement(
+        "FUNCTION_CALL",
+        in_order([call, *beyond_selecting(in_sql)]),
+        in_sql.implied,
+        error=in_sql.error,
+        unsettles=in_sql.unsettles or may_unsettle(function),
+        lifts_read_only=in_sql.lifts_read_only,
+    )
 
 
 def _judged(
@@ -105,41 +122,32 @@ def _judged(
     prepared: Mapping[str, Statement],
     revertible: bool,
 ) -> Iterator[tuple[Statement, Verdict]]:
-    sights = _Sights()
+    sights = Sights()
     for written, whole in zip(statements, expanded(statements, prepared), strict=True):
         if whole is None:
             explanation = f'prepared statement "{shortened(written.executes or "")}" does not exist'
             yield written, _denial(policy, SqlReason.UNKNOWN_PREPARED_STATEMENT, explanation)
             continue
-        statement = whole if catalog is None else resolve_relations(whole, catalog, sights[0])
+        statement = whole
+        if catalog is not None:
+            statement = resolve_relations(statement, catalog, sights.relations)
         statement = escalate(statement, policy.spec, catalog, sights.functions)
-        if revertible and statement.boundary in _MAY_REVERT:
-            statement, after = replace(statement, unsettles=True), _sights_after_end(statement)
-        else:
-            after = _sights_after(whole) if statement.unsettles else sights
-        yield statement, policy.evaluate(statement)
-        sights = _Sights(*map(max, sights, after))
+        if revertible and may_revert(statement):
+            statement = replace(statement, unsettles=True)
+        verdict = policy.evaluate(statement)
+        if verdict.decision is Decision.DENY and catalog is not None and sights != Sights():
+            verdict = _with_advice(verdict, statement)
+        yield statement, verdict
+        if statement.unsettles:
+            sights = sights.after(whole)
 
 
-def _sights_after_end(statement: Statement) -> _Sights:
-    """A commit ends what SET LOCAL began. A rollback also brings back what was dropped."""
-    sight = Sight.ANY_SCHEMA if statement.verb == "COMMIT" else Sight.BLIND
-    return _Sights(sight, sight)
-
-
-def _sights_after(statement: Statement) -> _Sights:
-    relations = functions = Sight.ANY_SCHEMA
-    for effect in statement.effects:
-        if effect.group in (Group.UNKNOWN, Group.PROCEDURAL):
-            return _Sights(Sight.BLIND, Sight.BLIND)
-        if effect.group not in (Group.SCHEMA_CREATE, Group.SCHEMA_ALTER):
-            continue
-        # A new table or index is no way to rows or code that were there before.
-        if effect.subtype not in ("create_table", "create_index"):
-            relations = Sight.BLIND
-        if {each.kind for each in effect.objects} & {Kind.FUNCTION, Kind.SCHEMA}:
-            functions = Sight.BLIND
-    return _Sights(relations, functions)
+def _with_advice(verdict: Verdict, statement: Statement) -> Verdict:
+    effects = (*statement.effects, *statement.implied)
+    if all(effect.resolution is not Resolution.CATALOG_UNAVAILABLE for effect in effects):
+        return verdict
+    advice = "the text may change what this statement's names mean, so send it on its own"
+    return replace(verdict, explanation=f"{verdict.explanation}; {advice}")
 
 
 def _obstacle_to_redirect(statement: Statement, verdict: Verdict, count: int) -> str:
@@ -168,8 +176,6 @@ def _mentioned(statement: Statement) -> list[str]:
 
 
 def _redirected(text: str, statement: Statement, verdict: Verdict) -> str:
-    from gatepass.sql.rewriting import replace_relations
-
     targets = dict(verdict.redirects)
     mentions = zip(statement.mentions, _mentioned(statement), strict=True)
     return replace_relations(

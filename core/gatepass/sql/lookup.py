@@ -33,7 +33,9 @@ _NAMED = """
     SELECT number, follow, pg_catalog.unnest(CASE
         WHEN anywhere THEN ARRAY(
             SELECT c.oid FROM pg_catalog.pg_class c
-            WHERE c.relname = name AND NOT pg_catalog.pg_is_other_temp_schema(c.relnamespace))
+            WHERE c.relname = name AND NOT pg_catalog.pg_is_other_temp_schema(c.relnamespace)
+                AND (schema IS NULL OR c.relnamespace = pg_catalog.to_regnamespace(
+                    pg_catalog.quote_ident(schema))::pg_catalog.oid))
         WHEN schema IS NULL THEN ARRAY[
             pg_catalog.to_regclass(pg_catalog.quote_ident(name))::pg_catalog.oid]
         WHEN schema = 'pg_temp' OR pg_catalog.has_schema_privilege(
@@ -62,11 +64,7 @@ _LINKS = """
         FROM pg_catalog.pg_rewrite r
         WHERE r.ev_class = here.oid AND r.rulename = '_RETURN' AND 'source' = ANY(here.follow)
         UNION ALL
-        SELECT dependent.* FROM pg_catalog.pg_depend d, LATERAL (
-            SELECT 'view', r.ev_class FROM pg_catalog.pg_rewrite r
-            WHERE d.classid = {pg_rewrite} AND r.oid = d.objid
-                AND r.rulename = '_RETURN' AND r.ev_class <> here.oid
-            UNION ALL
+        SELECT key.* FROM pg_catalog.pg_depend d, LATERAL (
             SELECT pg_catalog.unnest(ARRAY[
                 'referrer',
                 CASE WHEN k.confdeltype = 'c' THEN 'deleted_on_delete'
@@ -74,7 +72,7 @@ _LINKS = """
                 CASE WHEN k.confupdtype = ANY('{{c,n,d}}') THEN 'modified_on_update' END
             ]), k.conrelid FROM pg_catalog.pg_constraint k
             WHERE d.classid = {pg_constraint} AND k.oid = d.objid AND k.confrelid = here.oid
-        ) dependent
+        ) key
         WHERE d.refclassid = {pg_class} AND d.refobjid = here.oid AND here.link <> 'parent'
             AND NOT here.follow <@ '{{parent,child,source}}'
         {few}
@@ -127,9 +125,9 @@ _FUNCTIONS = """
     ) found, LATERAL (
         SELECT provolatile FROM pg_catalog.pg_proc WHERE oid = found.function OFFSET 0
     ) p, pg_catalog.pg_identify_object_as_address({pg_proc}, found.function, 0) address
-    WHERE kind <> 'relation' AND (anywhere OR kind = 'oid' OR (
+    WHERE kind <> 'relation' AND (kind = 'oid' OR (
         SELECT CASE
-            WHEN schema IS NULL THEN COALESCE(n.nspname = ANY(path.schemas), true)
+            WHEN schema IS NULL THEN anywhere OR COALESCE(n.nspname = ANY(path.schemas), true)
             WHEN schema = 'pg_temp' THEN n.oid = pg_catalog.pg_my_temp_schema()
             ELSE n.nspname = schema END
         FROM pg_catalog.pg_namespace n, path WHERE n.oid = found.namespace))
@@ -154,7 +152,7 @@ _ANSWER = """
 
 def _finished(template: str) -> str:
     """On one line, with each operator qualified. They then all have the same precedence."""
-    catalogs = ("pg_class", "pg_constraint", "pg_foreign_server", "pg_proc", "pg_rewrite")
+    catalogs = ("pg_class", "pg_constraint", "pg_foreign_server", "pg_proc")
     text = template.format(
         few=_FEW,
         limit=MAX_ROWS + 1,

@@ -11,9 +11,8 @@ class Use(StrEnum):
     MODIFY = auto()
     DELETE = auto()
     TRUNCATE = auto()
-    DROP = auto()
     DEFINE = auto()
-    """Any other use of its definition, such as ALTER or GRANT."""
+    """Any use of its definition, such as ALTER, DROP or GRANT."""
 
 
 class Link(StrEnum):
@@ -21,7 +20,6 @@ class Link(StrEnum):
 
     SOURCE = auto()
     """The other is a view of it."""
-    VIEW = auto()
     CHILD = auto()
     PARENT = auto()
     REFERRER = auto()
@@ -56,9 +54,8 @@ _CASCADES = {
     (Use.DELETE, Link.DELETED_ON_DELETE): Use.DELETE,
     (Use.DELETE, Link.MODIFIED_ON_DELETE): Use.MODIFY,
     (Use.MODIFY, Link.MODIFIED_ON_UPDATE): Use.MODIFY,
-    # Without CASCADE these two fail, so supposing it refuses nothing that would have worked.
+    # Without CASCADE this fails, so supposing it refuses nothing that would have worked.
     (Use.TRUNCATE, Link.REFERRER): Use.TRUNCATE,
-    (Use.DROP, Link.VIEW): Use.DROP,
 }
 
 

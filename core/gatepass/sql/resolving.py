@@ -3,23 +3,12 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
-from enum import IntEnum, auto
 
 from gatepass.sql.catalog import Catalog, Entry, Name, NameKind
 from gatepass.sql.effects import DbObject, Effect, Statement
+from gatepass.sql.foresight import Sight
 from gatepass.sql.reach import Reached, Relation, Use
 from gatepass.sql.vocabulary import RELATION_KINDS, Group, Kind, Resolution
-
-
-class Sight(IntEnum):
-    """How far the catalog, read before a text runs, holds for one statement of it."""
-
-    EXACT = auto()
-    ANY_SCHEMA = auto()
-    """The path or the role may differ by then, so a name could be any of its namesakes."""
-    BLIND = auto()
-    """Definitions may differ too, so a name could be anything."""
-
 
 _USES = {
     Group.READ: Use.READ,
@@ -30,37 +19,46 @@ _USES = {
     Group.BULK_LOAD: Use.INSERT,
     Group.MODIFY: Use.MODIFY,
     Group.DELETE: Use.DELETE,
-    Group.SCHEMA_DESTROY: Use.DROP,
 }
 _SIDE_EFFECTS = {Use.READ: Group.READ, Use.MODIFY: Group.MODIFY}
 _ANY_RELATION = DbObject(Kind.TABLE, is_opaque=True)
-_UNKNOWN = Entry(is_complete=False)
-
-
-def entry_of(name: Name, catalog: Catalog, sight: Sight) -> Entry:
-    return _UNKNOWN if sight is Sight.BLIND else catalog.get(asked_as(name, sight), _UNKNOWN)
-
-
-def asked_as(name: Name, sight: Sight) -> Name:
-    return name if sight is Sight.EXACT else name._replace(schema="", anywhere=True)
 
 
 def relation_names(statement: Statement) -> Iterator[Name]:
-    for effect in statement.effects:
+    for effect in (*statement.effects, *statement.implied):
         yield from (_name(effect, each) for each in effect.objects if _can_be_looked_up(each))
 
 
 def resolve_relations(statement: Statement, catalog: Catalog, sight: Sight) -> Statement:
-    effects, implied = [], list(statement.implied)
-    for effect in statement.effects:
+    reached: list[Effect] = []
+
+    def resolve(effect: Effect) -> Effect:
         entries = {
-            each: entry_of(_name(effect, each), catalog, sight)
+            each: sight.finds(_name(effect, each), catalog)
             for each in effect.objects
             if _can_be_looked_up(each)
         }
-        effects.append(_resolved(effect, entries, sight))
-        implied.extend(_implied(effect, entries))
-    return replace(statement, effects=tuple(effects), implied=tuple(dict.fromkeys(implied)))
+        reached.extend(_implied(effect, entries))
+        return _resolved(effect, entries, sight)
+
+    effects = tuple(map(resolve, statement.effects))
+    if statement.verb == "TRUNCATE":
+        # The catalog tells where CASCADE leads, which the text alone left open.
+        emptied = (each for each in (*effects, *reached) if each.subtype == "truncate")
+        implied = [replace(each, group=Group.DELETE, subtype="") for each in emptied]
+    else:
+        implied = [*map(resolve, statement.implied)]
+    return replace(
+        statement,
+        effects=effects,
+        implied=tuple(dict.fromkeys(implied + reached)),
+        unsettles=statement.unsettles or any(map(_changes_settings, reached)),
+    )
+
+
+def _changes_settings(effect: Effect) -> bool:
+    identities = (each.identity for each in effect.objects)
+    return effect.group is Group.MODIFY and "pg_catalog.pg_settings" in identities
 
 
 def _can_be_looked_up(target: DbObject) -> bool:
@@ -116,7 +114,7 @@ def _implied(effect: Effect, entries: dict[DbObject, Entry]) -> Iterator[Effect]
             )
             objects[(*action, each.through)][_as_object(each.relation)] = None
         for each in (*(Reached(named, use) for named in entry.relations), *entry.reached):
-            if each.relation.server and each.use not in (Use.DROP, Use.DEFINE):
+            if each.relation.server and each.use is not Use.DEFINE:
                 accessed = _as_object(each.relation), DbObject(Kind.SERVER, each.relation.server)
                 objects[Group.UNSAFE_IO, "fdw_access", each.through].update(dict.fromkeys(accessed))
     for (group, subtype, through), reached in objects.items():
@@ -134,5 +132,5 @@ def _anything_reached(effect: Effect) -> Iterator[Effect]:
         yield replace(anything, group=Group.MODIFY, subtype="")
     if use in (Use.INSERT, Use.MODIFY, Use.DELETE):
         yield replace(anything, group=Group.READ, subtype="")
-    if use not in (Use.DROP, Use.DEFINE):
+    if use is not Use.DEFINE:
         yield replace(anything, group=Group.UNSAFE_IO, subtype="fdw_access")
