@@ -87,7 +87,7 @@ class AuditLog:
 
     @property
     def is_healthy(self) -> bool:
-        return self._failure is None and not self._is_closed and not self._is_full()
+        return self._failure is None and not self._is_closed and self.has_room()
 
     async def __aenter__(self) -> Self:
         if isinstance(self._store, PostgresStore):
@@ -112,9 +112,12 @@ class AuditLog:
 
     def append(self, event: str, details: Mapping[str, object]) -> str:
         """Queue a record and return its id. It never refuses: `room` is what admits new work."""
+        return self.append_encoded(event, encode_details(details))
+
+    def append_encoded(self, event: str, text: str) -> str:
+        """For records so frequent that their writer keeps most of `encode_details`' text ready."""
         self._seq += 1
         record_id = f"{self.chain}:{self._seq}"
-        text = encode_details(details)
         if self._lines is not None:
             self._lines.write(record_id, storable_event(event), decode_details(text))
             return record_id
@@ -125,13 +128,16 @@ class AuditLog:
             self._wake_writer_in(LINGER)
         return record_id
 
+    def has_room(self) -> bool:
+        return len(self._queue) < self._max_records and self._queued_bytes < self._max_bytes
+
     async def room(self, timeout: float) -> None:
         """Wait until the queue is below its bounds."""
-        if self._is_full():
+        if not self.has_room():
             deadline = time.monotonic() + timeout
             self._wake_writer()
             # Those who were woken before us may have filled it again.
-            while self._is_full():
+            while not self.has_room():
                 await self._for_room.wait(0, deadline - time.monotonic())
 
     async def durable(self, timeout: float) -> None:
@@ -149,9 +155,6 @@ class AuditLog:
         if self._sealed < self._appended:
             self._wake_writer()
             await self._for_seal.wait(self._appended, timeout)
-
-    def _is_full(self) -> bool:
-        return len(self._queue) >= self._max_records or self._queued_bytes >= self._max_bytes
 
     def _unavailable(self, otherwise: str = "no answer in time") -> AuditUnavailableError:
         reason = "it is closed" if self._is_closed else self._failure or otherwise

@@ -11,6 +11,8 @@ from gatepass.audit.verifier import Claim, Report, Verifier
 from gatepass.registry.database import Connection, Database
 from gatepass.registry.schema import check_schema
 
+_SCHEMA_VERSION = 3
+"""Evidence must be readable as it is: an auditor cannot migrate a backup."""
 _PAGE = 500
 _POSTGRES_EPOCH = 946_684_800_000_000
 _INFINITY = (1 << 63) - 1
@@ -43,7 +45,7 @@ _NEWEST_FIRST = """
 async def reader(database: Database) -> AsyncIterator[Connection]:
     """A connection on which an instant is microseconds, as hashed, whatever was stored."""
     async with database.connection() as connection:
-        await check_schema(connection)
+        await check_schema(connection, needed=_SCHEMA_VERSION)
         await connection.set_type_codec(
             "timestamptz",
             schema="pg_catalog",

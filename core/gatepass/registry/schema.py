@@ -37,7 +37,9 @@ async def migrate(database: Database) -> list[str]:
     return applied
 
 
-async def check_schema(connection: Connection, *, sl5_only: bool = False) -> None:
+async def check_schema(
+    connection: Connection, *, sl5_only: bool = False, needed: int | None = None
+) -> None:
     """Fail unless the schema is usable. A newer one of ours is: migrations only ever add."""
     sl5 = await _version(connection, "agent_gateway_schema_version")
     if sl5 == 0:
@@ -45,7 +47,8 @@ async def check_schema(connection: Connection, *, sl5_only: bool = False) -> Non
     _check_sl5_version(sl5)
     if sl5_only:
         return
-    found, needed = await _version(connection, "gatepass_schema_version"), max(migrations())
+    found = await _version(connection, "gatepass_schema_version")
+    needed = needed or max(migrations())
     if found < needed:
         raise SchemaError(
             f"the database schema is at version {found}, and this release needs {needed}; "

@@ -9,7 +9,7 @@ from gatepass.sql.vocabulary import Decision
 
 
 class SqlReason(StrEnum):
-    """Every reason for which the gateway refuses a statement: its stable code and its SQLSTATE."""
+    """Why the gateway refuses a statement or a connection: a stable code, and its SQLSTATE."""
 
     sqlstate: str
 
@@ -26,6 +26,26 @@ class SqlReason(StrEnum):
     CATALOG_CHANGED = ("catalog_changed", "40001")
     REDIRECT_IMPOSSIBLE = ("redirect_impossible", "0A000")
     UNKNOWN_PREPARED_STATEMENT = ("unknown_prepared_statement", "26000")
+    UNKNOWN_PORTAL = ("unknown_portal", "34000")
+    REDIRECT_CHANGED = ("redirect_changed", "0A000")
+    APPROVAL_DENIED = ("approval_denied", "42501")
+    APPROVAL_TIMEOUT = ("approval_timeout", "42501")
+    APPROVAL_UNAVAILABLE = ("approval_unavailable", "42501")
+    CANCELLED_DURING_APPROVAL = ("cancelled_during_approval", "57014")
+    TOO_LARGE = ("too_large", "54000")
+    TOO_COMPLEX = ("too_complex", "54001")
+    UNREADABLE_TEXT = ("unreadable_text", "22021")
+    NOT_SUPPORTED = ("not_supported", "0A000")
+    LOOKUP_FAILED = ("lookup_failed", "58000")
+    AUDIT_UNAVAILABLE = ("audit_unavailable", "58000")
+    BUSY = ("busy", "53300")
+    PROTOCOL_VIOLATION = ("protocol_violation", "08P01")
+    CONNECTION_DENIED = ("connection_denied", "28000")
+    LOGIN_FAILED = ("login_failed", "28000")
+    UPSTREAM_UNREACHABLE = ("upstream_unreachable", "08006")
+    HANDSHAKE_TIMEOUT = ("handshake_timeout", "08006")
+    POLICY_CHANGED = ("policy_changed", "57P01")
+    TUNNEL_CUT = ("tunnel_cut", "57P01")
 
 
 @dataclass(frozen=True, slots=True)

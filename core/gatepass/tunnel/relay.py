@@ -9,9 +9,8 @@ from collections.abc import Callable
 
 from gatepass.tunnel import sockets
 from gatepass.tunnel.errors import ShutdownError
+from gatepass.tunnel.idleness import IdleWatch
 from gatepass.tunnel.stream import STALL_SECONDS, Stream
-
-_IDLE_CHECKS = 4
 
 
 class Relay:
@@ -43,7 +42,7 @@ class Relay:
         self.reason = "completed"
         self._idle_timeout = idle_timeout
         self._on_closed = on_closed
-        self._timer: asyncio.TimerHandle | None = None
+        self._timer: IdleWatch | None = None
         self._started = self._was_cut = self._closed = False
         self._near = _Side(self, "client_reset")
         self._far = _Side(self, "upstream_reset")
@@ -82,7 +81,7 @@ class Relay:
             if side.transport is None:
                 self._side_lost(side)
         if self._idle_timeout is not None and not self._closed:
-            self._check_idle(-1, 0)
+            self._timer = IdleWatch(self, self._idle_timeout)
 
     def cut(self, reason: str) -> None:
         """Reset both sides now, dropping what is buffered."""
@@ -119,17 +118,6 @@ class Relay:
         if self._on_closed is not None:
             asyncio.get_running_loop().call_soon(self._on_closed, self)
             self._on_closed = None
-
-    def _check_idle(self, before: int, quiet_checks: int) -> None:
-        assert self._idle_timeout is not None
-        moved = self._near.relayed + self._far.relayed
-        quiet_checks = quiet_checks + 1 if moved == before else 0
-        if quiet_checks == _IDLE_CHECKS:
-            self.cut("idle_timeout")
-        else:
-            self._timer = asyncio.get_running_loop().call_later(
-                self._idle_timeout / _IDLE_CHECKS, self._check_idle, moved, quiet_checks
-            )
 
 
 class _Side(asyncio.Protocol):

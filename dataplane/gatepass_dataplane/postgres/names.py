@@ -1,0 +1,192 @@
+"""The connection's prepared statements and portals, as the server has them.
+
+A name changes its meaning only if the server accepts the change. So whenever the server knows a
+name at all, it means by it what we do.
+"""
+
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+
+from gatepass.sql.effects import Statement
+from gatepass.sql.policy import Policy
+from gatepass.sql.verdicts import SqlReason
+from gatepass_dataplane.postgres.approving import Approved
+from gatepass_dataplane.postgres.budget import Share
+from gatepass_dataplane.postgres.pipeline import Pipeline, Watcher
+from gatepass_dataplane.postgres.refusals import RefusedError, violation
+from gatepass_dataplane.postgres.rulings import Ruling, Source, is_stateful
+from gatepass_dataplane.postgres.startup import MAX_NAME_BYTES
+
+MAX_NAMES = 4096
+
+
+@dataclass(slots=True)
+class Prepared:
+    raw: bytes
+    source: Source
+    """Perhaps that of a text with other constants."""
+    rewritten: bytes | None
+    ruling: Ruling | None
+    weight: int
+
+
+@dataclass(slots=True)
+class Portal:
+    prepared: Prepared | None
+    """None for a cursor that SQL declared."""
+    ruling: Ruling
+    statements: tuple[Statement, ...]
+    """With their names as they were resolved when the server planned them."""
+    policy: Policy
+    weight: int
+    approved: Approved | None = None
+
+
+class _Weighed(Protocol):
+    weight: int
+
+
+T = TypeVar("T", bound=_Weighed)
+
+
+def read_name(message: bytes, at: int) -> tuple[bytes, int]:
+    """The name as the server keeps it, and where the next field starts."""
+    end = message.find(0, at)
+    if end < 0:
+        raise violation("invalid string in message")
+    return message[at : min(end, at + MAX_NAME_BYTES)], end + 1
+
+
+def check_name(name: bytes) -> None:
+    if not name.isascii():
+        # Under another client encoding, other bytes would be the same name.
+        text = "Gatepass supports only ASCII names for prepared statements and portals"
+        raise RefusedError(SqlReason.NOT_SUPPORTED, text)
+
+
+class Names(Generic[T]):
+    def __init__(self, what: str, pipeline: Pipeline, share: Share) -> None:
+        self.known: dict[bytes, T] = {}
+        self.pending: dict[bytes, _Change[T]] = {}
+        self.share = share
+        self._what, self._pipeline = what, pipeline
+
+    def get(self, name: bytes) -> T | None:
+        """None also while its meaning is in doubt, which it never is after a drain."""
+        if (change := self.pending.get(name)) is None:
+            return self.known.get(name)
+        return change.value if change.batch == self._pipeline.batch else None
+
+    def change(self, name: bytes, value: T | None) -> Watcher:
+        """The watcher of the Parse, Bind or Close that is about to be sent."""
+        if value is not None:
+            if name:
+                self.check_room(name)
+            if value.weight:
+                self.share.take(value.weight)
+        self.pending[name] = change = _Change(self, name, value, self._pipeline.batch)
+        return change
+
+    def check_room(self, name: bytes, more: int = 1) -> None:
+        check_name(name)
+        if len(self.known) + len(self.pending) + more > MAX_NAMES and name not in self.known:
+            text = f"a connection may have at most {MAX_NAMES} {self._what}"
+            raise RefusedError(SqlReason.TOO_LARGE, text)
+
+    def put(self, name: bytes, value: T | None) -> None:
+        """The server has done so. The value's weight has been taken from the share."""
+        if (old := self.known.pop(name, None)) is not None and old.weight:
+            self.share.give_back(old.weight)
+        if value is not None:
+            self.known[name] = value
+
+
+class _Change(Watcher, Generic[T]):
+    __slots__ = ("_name", "_names", "batch", "value")
+
+    def __init__(self, names: Names[T], name: bytes, value: T | None, batch: int) -> None:
+        self._names, self._name, self.value, self.batch = names, name, value, batch
+
+    def ended(self, is_done: bool) -> None:
+        names, name = self._names, self._name
+        if names.pending.get(name) is self:
+            del names.pending[name]
+        if is_done:
+            names.put(name, self.value)
+        elif self.value is not None:
+            names.share.give_back(self.value.weight)
+
+
+class SqlNames:
+    """What PREPARE, EXECUTE, DECLARE and their kin do to the same two tables."""
+
+    def __init__(self, statements: Names[Prepared], portals: Names[Portal]) -> None:
+        self._statements, self._portals = statements, portals
+
+    def executable(self, source: Source) -> dict[str, Statement]:
+        """The prepared statements that `source` names, where they are plain ones."""
+        found = {}
+        for name in filter(None, (statement.executes for statement in source.statements)):
+            prepared = self._statements.known.get(name.encode())
+            if prepared and prepared.rewritten is None and len(prepared.source.statements) == 1:
+                found[name] = prepared.source.statements[0]
+        return {name: statement for name, statement in found.items() if not is_stateful(statement)}
+
+    def cursors_read(self, source: Source) -> list[Portal]:
+        reads = (each.uses_cursor for each in source.statements if each.verb != "CLOSE")
+        known = (self._portals.known.get(name.encode()) for name in filter(None, reads))
+        portals = [portal for portal in known if portal]
+        if any(portal.prepared for portal in portals):
+            # It would run a statement of any kind, and be recorded as a mere FETCH.
+            text = "Gatepass supports FETCH and MOVE on cursors, and not on a Bind's portal"
+            raise RefusedError(SqlReason.NOT_SUPPORTED, text)
+        return portals
+
+    def reserve(self, source: Source) -> int:
+        """Refuse names that could not be remembered. Returns the weight of each that is made."""
+        prepares = [each.prepares[0] for each in source.statements if each.prepares]
+        declares = [each.declares_cursor for each in source.statements if each.declares_cursor]
+        for name in prepares:
+            self._statements.check_room(name.encode(), len(prepares))
+        for name in declares:
+            self._portals.check_room(name.encode(), len(declares))
+        count = len(prepares) + len(declares)
+        self._statements.share.take(len(source.raw) * count)
+        self._statements.share.give_back(len(source.raw) * count)
+        return len(source.raw)
+
+    def apply(self, ruling: Ruling, index: int, weight: int) -> None:
+        """The server has run that statement."""
+        source, resolved = ruling.source, ruling.judgement.statements[index]
+        statement = source.statements[index]
+        if statement.prepares:
+            name, inner = statement.prepares
+            own = Source(source.raw, source.text, source.codec, (inner,))
+            self._statements.share.force(weight)
+            self._statements.put(name.encode(), Prepared(source.raw, own, None, None, weight))
+        if statement.deallocates is not None:
+            named = [name for name in self._statements.known if name]
+            for gone in [statement.deallocates.encode()] if statement.deallocates else named:
+                self._statements.put(gone, None)
+        if statement.declares_cursor:
+            self._portals.share.force(weight)
+            cursor = Portal(None, ruling, (resolved,), ruling.policy, weight)
+            self._portals.put(statement.declares_cursor.encode(), cursor)
+        elif statement.verb == "CLOSE" and statement.uses_cursor:
+            self._portals.put(statement.uses_cursor.encode(), None)
+        elif statement.verb == "CLOSE" or (
+            statement.verb == "DISCARD" and statement.deallocates == ""
+        ):
+            for gone in [name for name, each in self._portals.known.items() if not each.prepared]:
+                self._portals.put(gone, None)
+
+    def end_transaction(self) -> None:
+        """Only a cursor WITH HOLD outlives one."""
+        known = self._portals.known
+        if len(known) > (b"" in known):
+            for name in [name for name, portal in known.items() if not _is_held(portal)]:
+                self._portals.put(name, None)
+
+
+def _is_held(portal: Portal) -> bool:
+    return portal.prepared is None and "hold" in portal.statements[0].redacted.lower()

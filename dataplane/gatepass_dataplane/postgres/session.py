@@ -1,0 +1,312 @@
+"""What becomes of each message of a client that has logged in.
+
+Each handler sends its message on at once if a remembered ruling says that is all there is to do.
+Otherwise it returns the work of deciding, and the client's later messages wait for that.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+from gatepass.resources.problems import shortened
+from gatepass.sql.effects import Statement
+from gatepass.sql.policy import Policy
+from gatepass.sql.verdicts import SqlReason
+from gatepass_dataplane.postgres import clearance, messages
+from gatepass_dataplane.postgres.analyst import Analyst
+from gatepass_dataplane.postgres.approving import Approved, Asker
+from gatepass_dataplane.postgres.budget import Share
+from gatepass_dataplane.postgres.denials import Denials
+from gatepass_dataplane.postgres.inbox import Handler, Inbox, Work
+from gatepass_dataplane.postgres.journal import Journal, Run
+from gatepass_dataplane.postgres.judge import Judge, no_longer_read_only
+from gatepass_dataplane.postgres.leg import Leg
+from gatepass_dataplane.postgres.messages import HEADER_BYTES, INT32, Frontend
+from gatepass_dataplane.postgres.names import Names, Portal, Prepared, SqlNames, read_name
+from gatepass_dataplane.postgres.pipeline import Pipeline, SkippedError
+from gatepass_dataplane.postgres.refusals import DENIED, FatalError, RefusedError, violation
+from gatepass_dataplane.postgres.rulings import Ruling, Source
+from gatepass_dataplane.postgres.startup import as_text
+
+_QUERY, _PARSE, _BIND = Frontend.QUERY, Frontend.PARSE, Frontend.BIND
+_DESCRIBE, _EXECUTE, _CALL = Frontend.DESCRIBE, Frontend.EXECUTE, Frontend.FUNCTION_CALL
+
+
+class Session:
+    def __init__(
+        self,
+        client: Leg,
+        pipeline: Pipeline,
+        policy: Policy,
+        *,
+        analyst: Analyst,
+        journal: Journal,
+        asker: Asker,
+        share: Share,
+        on_failure: Callable[[Exception], None],
+    ) -> None:
+        self.judge = judge = Judge(policy, analyst, pipeline, journal)
+        self._pipeline, self._journal = pipeline, journal
+        self._has_room = journal.ledger.audit.has_room
+        self._statements = Names[Prepared]("prepared statements", pipeline, share)
+        self._portals = Names[Portal]("portals and cursors", pipeline, share)
+        self._sql_names = SqlNames(self._statements, self._portals)
+        self._clearance = clearance.Clearance(judge, pipeline, self._sql_names, asker, journal)
+        self._denials = Denials(client, pipeline, judge, journal)
+        ignored = Frontend.COPY_DATA, Frontend.COPY_DONE, Frontend.COPY_FAIL  # as by the server
+        handlers: dict[int, Handler] = {
+            _QUERY: self._query,
+            _PARSE: self._parse,
+            _BIND: self._bind,
+            _DESCRIBE: partial(pipeline.send, _DESCRIBE),
+            _EXECUTE: self._execute,
+            _CALL: self._call,
+            Frontend.CLOSE: self._close,
+            Frontend.SYNC: self._sync,
+            Frontend.FLUSH: lambda _: pipeline.pass_on(messages.FLUSH),
+            Frontend.TERMINATE: self._terminate,
+            **dict.fromkeys(ignored, lambda _: None),
+        }
+        self.inbox = Inbox(client, pipeline, share, handlers, self._denials.refuse, on_failure)
+        pipeline.on_setting, pipeline.on_idle = self._on_setting, self._on_idle
+
+    def close(self) -> None:
+        self.inbox.close()
+        self.judge.forget()
+
+    def _query(self, message: bytes) -> Work | None:
+        if message.find(0, HEADER_BYTES) != len(message) - 1:
+            raise violation("invalid string in message")
+        raw, judge = message[HEADER_BYTES:-1], self.judge
+        ruling = judge.recall(raw)
+        if ruling is None or not self._is_routine(ruling):
+            return self._attempt(_QUERY, self._query_slowly, raw)
+        if ruling.rewritten is not None:
+            message = messages.query(ruling.rewritten)
+        self._pipeline.send(_QUERY, message, Run(self._journal, ruling.entries))
+        self._end_batch()
+        return None
+
+    async def _query_slowly(self, raw: bytes) -> None:
+        pipeline, source = self._pipeline, await self.judge.read(raw)
+        if split := await self._split(source):
+            pipeline.hides_ready = True
+            try:
+                await self._send_query(await self.judge.read(raw[:split]))
+                await pipeline.drain()
+            finally:
+                pipeline.hides_ready = False
+            if pipeline.last_query_failed:
+                pipeline.tell(messages.ready(pipeline.status))
+                return
+            # The spaces keep the positions in the server's errors true.
+            source = await self.judge.read(b" " * split + raw[split:])
+        await self._send_query(source)
+
+    async def _split(self, source: Source) -> int:
+        """Where a Query's first statements end, if they have to run before any lookup can."""
+        statements = source.statements
+        head = next((i for i, each in enumerate(statements) if not _opens_way(each)), 0)
+        if not head or not self.judge.lacks_names(source):
+            return 0
+        await self._pipeline.drain()
+        status, end = self._pipeline.status, statements[head - 1].end
+        has_set = any(each.boundary is None for each in statements[:head])
+        is_needed = status == messages.FAILED or (status == messages.IN_TRANSACTION and has_set)
+        is_possible = self._pipeline.is_at_rest and source.text[:end].isascii()
+        return end if is_needed and is_possible else 0
+
+    async def _send_query(self, source: Source) -> None:
+        approved: Approved = {}
+        ruling = await self._clearance.to_run(source, approved)
+        self.judge.keep(ruling)
+        await self._run(_QUERY, messages.query(ruling.rewritten or source.raw), ruling, approved)
+        self._end_batch()
+
+    def _parse(self, message: bytes) -> Work | None:
+        name, start = read_name(message, HEADER_BYTES)
+        end = read_name(message, start)[1] - 1
+        raw = message[start:end]
+        ruling = self.judge.recall(raw)
+        if ruling is None or not ruling.is_routine or ruling.rewritten is not None:
+            return self._attempt(_PARSE, self._parse_slowly, name, raw, message[end + 1 :])
+        prepared = Prepared(raw, ruling.source, None, ruling, len(raw) if name else 0)
+        try:
+            self._pipeline.send(_PARSE, message, self._statements.change(name, prepared))
+        except RefusedError as refusal:
+            return self._denials.refuse(_PARSE, refusal)
+        return None
+
+    async def _parse_slowly(self, name: bytes, raw: bytes, types: bytes) -> None:
+        if not name:
+            await self._forget_unnamed()
+        source = await self.judge.read(raw)
+        ruling = await self._clearance.to_prepare(source)
+        self.judge.keep(ruling)
+        prepared = Prepared(raw, source, ruling.rewritten, ruling, len(raw))
+        message = messages.parse(name, ruling.rewritten or raw, types)
+        self._pipeline.send(_PARSE, message, self._statements.change(name, prepared))
+
+    async def _forget_unnamed(self) -> None:
+        """The server drops it even for a Parse that fails, and so do we for one that we refuse."""
+        if not self._pipeline.is_running:
+            await self._pipeline.drain()
+            self._statements.put(b"", None)
+
+    def _bind(self, message: bytes) -> Work | None:
+        name, at = read_name(message, HEADER_BYTES)
+        statement = read_name(message, at)[0]
+        prepared = self._statements.get(statement)
+        ruling = prepared and prepared.ruling
+        if name or not (
+            ruling and ruling.is_routine and ruling.generation == self.judge.generation
+        ):
+            return self._attempt(_BIND, self._bind_slowly, name, statement, message)
+        portal = Portal(prepared, ruling, ruling.judgement.statements, ruling.policy, 0)
+        self._pipeline.has_work = True
+        self._pipeline.send(_BIND, message, self._portals.change(name, portal))
+        return None
+
+    async def _bind_slowly(self, name: bytes, statement: bytes, message: bytes) -> None:
+        if self._statements.get(statement) is None:
+            await self._pipeline.drain()
+        if (prepared := self._statements.get(statement)) is None:
+            text = f'prepared statement "{shortened(as_text(statement))}" does not exist'
+            raise RefusedError(SqlReason.UNKNOWN_PREPARED_STATEMENT, text)
+        # Planning may already run functions, so it is the Bind that waits for an approval.
+        approved: Approved = {}
+        ruling = await self._renew(prepared, approved)
+        statements, weight = ruling.judgement.statements, prepared.weight if name else 0
+        portal = Portal(prepared, ruling, statements, ruling.policy, weight, approved)
+        self._pipeline.send(_BIND, message, self._portals.change(name, portal))
+        self._pipeline.has_work = True
+
+    async def _renew(self, prepared: Prepared, approved: Approved) -> Ruling:
+        """The server resolves a prepared statement's names anew when their meaning changes."""
+        ruling = prepared.ruling
+        if ruling and ruling.is_routine and ruling.generation == self.judge.generation:
+            return ruling
+        if prepared.source.raw != prepared.raw:
+            prepared.source = await self.judge.read(prepared.raw)
+        ruling = await self._clearance.to_run(prepared.source, approved)
+        if ruling.rewritten != prepared.rewritten:
+            refusal = clearance.redirect_changed()
+            self._journal.refused(refusal, ruling)
+            raise refusal
+        prepared.ruling = ruling
+        return ruling
+
+    def _execute(self, message: bytes) -> Work | None:
+        name = read_name(message, HEADER_BYTES)[0]
+        portal = self._portals.get(name)
+        ruling = portal and portal.ruling
+        if not (ruling and ruling.generation == self.judge.generation and self._is_routine(ruling)):
+            return self._attempt(_EXECUTE, self._execute_slowly, name, message)
+        self._pipeline.has_work = True
+        self._pipeline.send(_EXECUTE, message, Run(self._journal, ruling.entries))
+        return None
+
+    async def _execute_slowly(self, name: bytes, message: bytes) -> None:
+        if self._portals.get(name) is None:
+            await self._pipeline.drain()
+        if (portal := self._portals.get(name)) is None:
+            text = f'portal "{shortened(as_text(name))}" does not exist'
+            raise RefusedError(SqlReason.UNKNOWN_PORTAL, text)
+        await self._clearance.to_go_on([portal])
+        approved = portal.approved = portal.approved or {}
+        if portal.prepared is None:
+            ruling = await self._clearance.to_run(await self.judge.read(_fetch(name)), approved)
+        elif portal.ruling.is_stateful or not self.judge.is_recent(portal.ruling):
+            # A utility statement's names are resolved only now.
+            ruling = portal.ruling = await self._renew(portal.prepared, approved)
+        else:
+            ruling = portal.ruling
+        await self._run(_EXECUTE, message, ruling, approved)
+        self._pipeline.has_work = True
+
+    def _call(self, message: bytes) -> Work:
+        if len(message) < HEADER_BYTES + INT32.size:
+            raise violation("invalid function call message")
+        if not self.judge.policy.spec.allow_function_call_protocol:
+            raise FatalError(SqlReason.NO_RULE, f"{DENIED}the FunctionCall protocol is not enabled")
+        return self._attempt(_CALL, self._call_slowly, message)
+
+    async def _call_slowly(self, message: bytes) -> None:
+        approved: Approved = {}
+        source = Source(b"", "", "ascii", (), INT32.unpack_from(message, HEADER_BYTES)[0])
+        ruling = await self._clearance.to_run(source, approved)
+        ruling.unsettles = True
+        await self._run(_CALL, message, ruling, approved)
+        self._end_batch()
+
+    def _close(self, message: bytes) -> None:
+        what = message[HEADER_BYTES : HEADER_BYTES + 1]
+        if what not in (b"S", b"P"):
+            raise violation("invalid Close message")
+        names = self._statements if what == b"S" else self._portals
+        name = read_name(message, HEADER_BYTES + 1)[0]
+        self._pipeline.send(Frontend.CLOSE, message, names.change(name, None))
+
+    def _sync(self, _: bytes) -> None:
+        self._pipeline.sync()
+        if self.judge.lasts_for_batch:
+            self.judge.forget()
+
+    def _terminate(self, _: bytes) -> None:
+        self._pipeline.pass_on(messages.message(Frontend.TERMINATE))
+
+    def _is_routine(self, ruling: Ruling) -> bool:
+        return (
+            ruling.is_routine
+            and not (ruling.has_boundary and self.judge.is_revertible)
+            and self._has_room()
+        )
+
+    async def _run(self, kind: int, message: bytes, ruling: Ruling, approved: Approved) -> None:
+        weight = self._sql_names.reserve(ruling.source) if ruling.is_stateful else 0
+        run = await clearance.begin(ruling, approved, self._journal)
+        if ruling.is_stateful:
+            run.on_completed = partial(self._sql_names.apply, ruling, weight=weight)
+        self._pipeline.send(kind, message, run)
+        self.judge.sent(ruling)
+        if ruling.is_stateful or ruling.copies_in:
+            self._pipeline.block()
+
+    async def _attempt(self, kind: int, work: Callable[..., Work], *arguments: bytes) -> None:
+        try:
+            await work(*arguments)
+        except SkippedError:
+            pass
+        except FatalError:
+            raise
+        except RefusedError as refusal:
+            await self._denials.refuse(kind, refusal)
+
+    def _end_batch(self) -> None:
+        self._pipeline.has_work = False
+        if self.judge.lasts_for_batch:
+            self.judge.forget()
+
+    def _on_setting(self) -> None:
+        self.judge.forget()
+        is_off = self._pipeline.settings["default_transaction_read_only"] == "off"
+        if is_off and self.judge.policy.is_read_only:
+            raise no_longer_read_only()
+
+    def _on_idle(self) -> None:
+        self._sql_names.end_transaction()
+        if self.judge.is_revertible:
+            self.judge.is_revertible = False
+            self.judge.forget()
+
+
+def _opens_way(statement: Statement) -> bool:
+    """Whether it commits nothing, and a lookup may be impossible before it, or make it so."""
+    if statement.boundary is not None:
+        return statement.verb in ("ROLLBACK", "BEGIN", "START")
+    names = [each.name for effect in statement.effects for each in effect.objects]
+    return statement.verb == "SET" and names in (["transaction"], ["transaction snapshot"])
+
+
+def _fetch(cursor: bytes) -> bytes:
+    """What an Execute of a cursor that SQL declared amounts to."""
+    return b'FETCH FROM "' + cursor.replace(b'"', b'""') + b'"'
