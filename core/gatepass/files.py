@@ -25,6 +25,15 @@ def read_file(path: Path, *, limit: int = 1 << 20) -> bytes:
     return data
 
 
+def read_standard_input(*, limit: int) -> bytes:
+    if sys.stdin is None:
+        raise GatepassError("standard input is closed")
+    data = sys.stdin.buffer.read(limit + 1)
+    if len(data) > limit:
+        raise GatepassError(f"the input is larger than the limit of {limit:,} bytes")
+    return data
+
+
 def write_file(path: Path, data: bytes, *, mode: int = PRIVATE) -> None:
     """Replace `path` atomically and durably."""
     try:

@@ -104,6 +104,7 @@ def test_names_that_kubernetes_would_confuse_stay_apart():
 def test_resources_are_not_taken_for_an_agentsh_file():
     assert is_agentsh(b"# ours\n---\n" + POLICY.encode())
     assert not is_agentsh(b"apiVersion: v1\nkind: Secret")
+    assert "this is a resource" in read("apiVersion: v1\nkind: Secret").problems[0].message
 
 
 @pytest.mark.parametrize("form", [[], ["--json"]])

@@ -222,6 +222,22 @@ def test_reading_a_view_does_not_vouch_for_writing_through_it():
     assert verdict(rules, effect("modify", USERS), implied=(reached,)).rule == "deny"
 
 
+@pytest.mark.parametrize(
+    ("narrowing", "expected"),
+    [
+        (RESOLVED | {"schemas": ["public"]}, "allow"),
+        ({"requireWhere": True}, "denied_by_rule"),
+        ({"schemas": ["vault"]}, "denied_by_rule"),
+        ({"matchObjectResolution": "unresolved"}, "denied_by_rule"),
+    ],
+)
+def test_a_rule_vouches_for_a_view_only_where_it_allows_it(narrowing, expected):
+    naming = rule("allow", "modify", relations=["public.users"], **narrowing)
+    implied = (effect("modify", SECRETS, through="public.users"),)
+    rules = [EVERYTHING, naming, NO_SECRETS]
+    assert outcome(rules, effect("modify", USERS), implied=implied) == expected
+
+
 def test_a_rule_without_selectors_ignores_what_is_implied():
     rules = [EVERYTHING, rule("deny", "delete")]
     assert outcome(rules, effect("modify", USERS), implied=(effect("delete", ORDERS),)) == "allow"

@@ -9,6 +9,9 @@ import typer
 
 from gatepass_cli.commands.options import JsonOption
 
+_DEFAULT_PATHS = (["public"], ["$user", "public"])
+_NO_CATALOG = "some rules use the catalog, so without --catalog-fixture the gateway may differ"
+
 app = typer.Typer(
     help="Work with database policies, offline.", no_args_is_help=True, rich_markup_mode=None
 )
@@ -23,16 +26,39 @@ def explain(
         Path | None,
         typer.Option(metavar="FILE", help="A snapshot of the catalog, in which to resolve names."),
     ] = None,
+    search_path: Annotated[
+        str | None,
+        typer.Option(metavar="SCHEMA,...", help="Without a fixture: the session's search path."),
+    ] = None,
+    temp_tables: Annotated[
+        str, typer.Option(metavar="NAME,...", help="Without a fixture: its temporary tables.")
+    ] = "",
     as_json: JsonOption = False,
 ) -> None:
     """Show what the rules make of some SQL. A denial is an answer too, and exits with 0."""
-    from gatepass_cli import sql_explaining
+    from gatepass.sql.classifier import SearchPath
+    from gatepass.sql.fixtures import read_fixture
+    from gatepass_cli.db_services import find_service
+    from gatepass_cli.sql_explaining import explain_sql, piped_sql
 
-    explanation = sql_explaining.explain(file, service, sql, catalog_fixture)
-    if as_json:
-        print(json.dumps(explanation, indent=2))
-    else:
-        print("\n".join(sql_explaining.lines(explanation)))
+    if catalog_fixture and (search_path is not None or temp_tables):
+        raise typer.BadParameter("a fixture has its own search path and tables")
+    path = SearchPath(
+        is_changed=search_path is not None and _items(search_path) not in _DEFAULT_PATHS,
+        temp_tables=frozenset(_items(temp_tables)),
+    )
+    spec, warnings = find_service(file, service)
+    fixture = read_fixture(catalog_fixture) if catalog_fixture else None
+    answer = explain_sql(spec, piped_sql() if sql == "-" else sql, fixture, path)
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    if answer.policy.uses_catalog and spec.dialect.has_catalog and not fixture:
+        print(f"note: {_NO_CATALOG}", file=sys.stderr)
+    print(json.dumps(answer.to_json(), indent=2) if as_json else answer.to_text())
+
+
+def _items(text: str) -> list[str]:
+    return [item.strip().strip('"') for item in text.split(",")]
 
 
 @app.command("import")

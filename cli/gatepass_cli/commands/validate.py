@@ -1,13 +1,11 @@
 """`gatepass validate`."""
 
 import json
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from gatepass.errors import GatepassError
 from gatepass_cli.commands.options import JsonOption
 
 if TYPE_CHECKING:
@@ -60,13 +58,12 @@ def validate(
 
 
 def _read(paths: list[Path]) -> dict[Path, bytes]:
+    from gatepass.files import read_standard_input
     from gatepass.resources.reading import MAX_FILE_SIZE, read_paths
 
     files = read_paths([path for path in paths if path != _STANDARD_INPUT])
     if _STANDARD_INPUT in paths:
-        data = files[Path("<stdin>")] = sys.stdin.buffer.read(MAX_FILE_SIZE + 1)
-        if len(data) > MAX_FILE_SIZE:
-            raise GatepassError(f"the input is larger than the limit of {MAX_FILE_SIZE:,} bytes")
+        files[Path("<stdin>")] = read_standard_input(limit=MAX_FILE_SIZE)
     return files
 
 

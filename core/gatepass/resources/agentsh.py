@@ -70,7 +70,11 @@ def is_agentsh(data: bytes) -> bool:
     except UnreadableError:
         return False
     first = next((root.value for root, _ in documents if root and root.value is not None), None)
-    return isinstance(first, dict) and not first.keys() & {"apiVersion", "kind", "spec"}
+    return isinstance(first, dict) and not _is_resource(first)
+
+
+def _is_resource(value: object) -> bool:
+    return isinstance(value, dict) and bool(value.keys() & {"apiVersion", "kind", "spec"})
 
 
 def read_agentsh(file: str, data: bytes) -> Imported:
@@ -84,7 +88,9 @@ def read_agentsh(file: str, data: bytes) -> Imported:
         for flaw in document.flaws
     ]
     roots = [root for root, _ in documents if root and root.value is not None]
-    if len(roots) > 1:
+    if roots and _is_resource(roots[0].value):
+        problems = [Problem(file, roots[0].line, "", "this is a resource, not an agentsh policy")]
+    elif len(roots) > 1:
         problems.append(Problem(file, roots[1].line, "", "an agentsh policy is one document"))
     elif not roots and not problems:
         problems.append(Problem(file, None, "", "the file is empty"))

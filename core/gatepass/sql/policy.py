@@ -58,10 +58,6 @@ class Policy:
         self.is_read_only = spec.preset == presets.READ_ONLY
         self.uses_catalog = any(rule.uses_catalog for rule in rules)
         self._rules = {group: [rule for rule in rules if group in rule.groups] for group in Group}
-        self._vouched = {
-            group: frozenset(view for rule in rules for view in rule.vouches_for)
-            for group, rules in self._rules.items()
-        }
         self._client_rules = [
             ClientRule(rule, index) for index, rule in enumerate(spec.connection_rules)
         ]
@@ -126,8 +122,11 @@ class Policy:
         found.extend(each for effect in statement.implied for each in self._objections(effect))
         return found
 
+    def _applying(self, effect: Effect) -> list[Rule]:
+        return [rule for rule in self._rules[effect.group] if rule.applies(effect)]
+
     def _cover(self, effect: Effect, statement: Statement) -> Iterator[Finding]:
-        rules = [rule for rule in self._rules[effect.group] if rule.applies(effect)]
+        rules = self._applying(effect)
         preset = self._preset_outcome(effect, statement)
         for target in effect.objects or (None,):
             is_covered = preset is not None
@@ -152,10 +151,11 @@ class Policy:
         return Outcome.ALLOW if presets.allows(effect, statement) else None
 
     def _objections(self, effect: Effect) -> Iterator[Finding]:
-        if effect.through in self._vouched[effect.group]:
+        rules = self._applying(effect)
+        if effect.through and any(rule.vouches_for(effect.through) for rule in rules):
             return
-        for rule in self._rules[effect.group]:
-            if rule.permits or rule.redirect or not rule.has_selectors or not rule.applies(effect):
+        for rule in rules:
+            if rule.permits or rule.redirect or not rule.has_selectors:
                 continue
             for target in effect.objects:
                 is_certain = rule.selects(effect, target)

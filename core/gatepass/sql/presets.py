@@ -14,8 +14,9 @@ _NOT_WRITING = frozenset(
 def forbids(effect: Effect) -> bool:
     if effect.group is Group.PROCEDURAL:
         # A rule may trust a function that a query calls: it runs in the query's read-only
-        # transaction. DO and CALL can start transactions of their own.
-        return effect.subtype not in ("", "escalated_function_call")
+        # transaction. DO and CALL can start transactions of their own, and functions such as
+        # pg_drop_replication_slot work even in a read-only one.
+        return effect.subtype != "escalated_function_call"
     return effect.group not in _NOT_WRITING
 
 

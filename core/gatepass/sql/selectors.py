@@ -45,12 +45,16 @@ class Rule:
         self._unqualified = dict.fromkeys(RELATION_KINDS, self._relations.in_any_schema())
         self._unqualified[Kind.FUNCTION] = functions.in_any_schema()
 
-    @property
-    def vouches_for(self) -> frozenset[str]:
-        """The views that it lets through by name, and with them whatever they reach."""
+    def vouches_for(self, view: str) -> bool:
+        """Whether it lets a view through by name, and with it whatever the view reaches."""
         if self.redirect:
-            return frozenset(self.redirect)
-        return self._relations.literals if self.permits else frozenset()
+            return view in self.redirect
+        return (
+            self.permits
+            and view in self._relations.literals
+            and self._fits(Resolution.CATALOG_RESOLVED)
+            and (not self._schemas or view.partition(".")[0] in self._schemas)
+        )
 
     def applies(self, effect: Effect) -> bool:
         """For an effect of one of its groups."""
