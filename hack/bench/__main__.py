@@ -8,11 +8,14 @@ from pathlib import Path
 
 import uvloop
 
-from hack.bench import cluster, control, tunnels
+from hack.bench import cluster, control, databases, tunnels
 from tests.support.roles import Roles
 
 BENCHMARKS = {
     "tunnels": tunnels.beside_envoy,
+    "sql-prepared": lambda roles: databases.prepared(roles, options.short),
+    "sql-literal": lambda roles: databases.literal(roles, options.short),
+    "sql-copy": lambda roles: databases.copy_memory(roles, options.short),
     "revocation": control.revocation,
     "memory": control.idle_memory,
     "plan": control.one_change,
@@ -33,7 +36,9 @@ async def main(names):
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("names", nargs="*", metavar="|".join(BENCHMARKS), help="default: all")
-chosen = parser.parse_args().names
+parser.add_argument("--short", action="store_true", help="one small run of each sql-* benchmark")
+options = parser.parse_args()
+chosen = options.names
 if unknown := set(chosen) - BENCHMARKS.keys():
     parser.error(f"no such benchmark: {', '.join(unknown)}")
 sys.exit(1 if uvloop.run(main(chosen or BENCHMARKS)) else 0)
