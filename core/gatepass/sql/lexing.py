@@ -51,12 +51,21 @@ class Piece(StrEnum):
 _PIECES = {piece.value: piece for piece in Piece}
 
 
-def pieces_of(text: str, at: int = 0) -> Iterator[tuple[Piece, str]]:
-    """Joined, they are the text. What is never closed runs to its end."""
-    while match := _TOKEN.match(text, at):
-        end = _end_of_comment(text, at) if text.startswith("/*", at) else match.end()
-        yield _PIECES[match.lastgroup or ""], text[at:end]
-        at = end
+def piece_at(text: str, start: int) -> tuple[Piece, int]:
+    """The piece that starts there, and its end. What is never closed runs to the text's end."""
+    match = _TOKEN.match(text, start)
+    assert match is not None
+    end = _end_of_comment(text, start) if text.startswith("/*", start) else match.end()
+    return _PIECES[match.lastgroup or ""], end
+
+
+def pieces_of(text: str) -> Iterator[tuple[Piece, str]]:
+    """Joined, they are the text."""
+    start = 0
+    while start < len(text):
+        piece, end = piece_at(text, start)
+        yield piece, text[start:end]
+        start = end
 
 
 def skeleton_of(text: str) -> str:

@@ -27,15 +27,7 @@ _LEAST_STACK_MEGABYTES = 64
 _STACK_PER_LINK = 256
 _STACK_SIZE_LOCK = threading.Lock()
 
-_JSON_STRING = r'"[^"\\]*(?:\\.[^"\\]*)*"'
-_JSON_TOKEN = re.compile(rf"{_JSON_STRING}|[][{{}}]|[^][{{}},:]+")
-_CONSTANT = (
-    rf'\{{"(?:A_Const":\{{(?:"isnull":true|"\w+":\{{(?:"\w+":(?:{_JSON_STRING}|[-\w]+))?\}}),'
-    r'|ParamRef":\{"number":\d+,|SetToDefault":\{)"location":\d+\}\}'
-)
-_FURTHER_ROW_OF_CONSTANTS = re.compile(
-    rf',\{{"List":\{{"items":\[{_CONSTANT}(?:,{_CONSTANT}){{0,2000}}\]\}}\}}'.encode()
-)
+_JSON_TOKEN = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"|[][{}]|[^][{},:]+')
 
 
 class ParseError(GatepassError):
@@ -46,20 +38,23 @@ class Parsed(NamedTuple):
     tree: Node
     start: int
     end: int
-    """In characters, unlike the locations in the tree, which count bytes."""
+    """In characters of the text."""
+    encoded: bytes
+    location: int
+    """The bytes that were parsed, and where they begin as the locations in the tree count."""
 
 
-def parse(text: str) -> list[Parsed]:
-    """Raises ParseError and TooComplexError."""
+def parse(text: str, thin: Callable[[str], str] | None = None) -> list[Parsed]:
+    """Raises ParseError and TooComplexError. `thin` blanks what need not be in the trees."""
     encoded = _encoded(text)
     if limits.repeated_in(text) > limits.MAX_REPEATED:
         raise TooComplexError("the statement's assignments to rows are too large to analyse")
+    if thin:
+        text = thin(text)
+        encoded = text.encode()
     if (links := limits.links_in(text)) > limits.MAX_LINKS:
         raise TooComplexError(f"the text has over {limits.MAX_LINKS:,} operators and keywords")
     tree = _with_stack(_tree_as_json, encoded, links)
-    if len(encoded) > _FITS_ANY_STACK:
-        # They say nothing about effects, and as objects they would take a hundred times their size.
-        tree = _FURTHER_ROW_OF_CONSTANTS.sub(b"", tree)
     if tree.count(b'{"stmt":{') > limits.MAX_STATEMENTS:
         raise TooComplexError(f"the text has more than {limits.MAX_STATEMENTS:,} statements")
 
@@ -70,7 +65,7 @@ def parse(text: str) -> list[Parsed]:
         start = end + len(encoded[bytes_before:first].decode())
         written = encoded[first:last].rstrip()
         bytes_before, end = first + len(written), start + len(written.decode())
-        parsed.append(Parsed(raw["stmt"], start, end))
+        parsed.append(Parsed(raw["stmt"], start, end, written, first))
     return parsed
 
 
@@ -168,6 +163,8 @@ def _decoded_without_recursion(tree: str) -> Node:
             opened[-1].append(
                 items if mark == "]" else dict(zip(items[::2], items[1::2], strict=True))
             )
+        elif mark.startswith('"') and "\\" not in mark:
+            opened[-1].append(mark[1:-1])
         else:
             opened[-1].append(json.loads(mark))
     return dict(opened[0][0])

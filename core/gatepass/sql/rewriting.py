@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 
 from gatepass.sql.effects import Mention
-from gatepass.sql.lexing import QUOTED_NAME, WORD, Piece, pieces_of
+from gatepass.sql.lexing import QUOTED_NAME, WORD, piece_at
 
 _NAME = re.compile(f"{QUOTED_NAME}|{WORD}")
 _SPACE = re.compile(r"[ \t\n\r\f\v]*")
@@ -40,7 +40,7 @@ def _past_blanks(text: str, at: int) -> int:
         at = space.end() if (space := _SPACE.match(text, at)) else at
         if not text.startswith(("--", "/*"), at):
             return at
-        at += len(next(written for piece, written in pieces_of(text, at) if piece is Piece.COMMENT))
+        _, at = piece_at(text, at)
 
 
 def _quoted(name: str) -> str:

@@ -1,6 +1,6 @@
 """Classifies texts without stalling or endangering the gateway.
 
-A small text takes a few milliseconds at most, and is classified on the spot. A larger one goes to
+A small text is quick whatever it says, and is classified on the spot. A larger one goes to
 a worker process, where too much memory, too much time or a crash costs that text alone.
 """
 
@@ -18,6 +18,7 @@ from gatepass_dataplane.postgres import analyst_worker
 from gatepass_dataplane.postgres.analyst_worker import HEADER
 
 INLINE_CHARACTERS = 4096
+INLINE_STATEMENTS = 64
 LARGE_CHARACTERS = 256 * 1024
 DEADLINE = 120.0
 """Seconds for one text, its wait for a worker included."""
@@ -34,7 +35,7 @@ class Analyst:
         """Raises TooComplexError."""
         if len(text) > limits.MAX_BYTES:
             raise TooComplexError(limits.TOO_LONG)
-        if len(text) <= INLINE_CHARACTERS and limits.repeated_in(text) <= INLINE_CHARACTERS:
+        if _is_small(text):
             return classify_or_raise(text, dialect)
         lane = self._large if len(text) > LARGE_CHARACTERS else self._medium
         return await lane.classify(text, dialect)
@@ -42,6 +43,14 @@ class Analyst:
     def close(self) -> None:
         self._medium.close()
         self._large.close()
+
+
+def _is_small(text: str) -> bool:
+    return (
+        len(text) <= INLINE_CHARACTERS
+        and text.count(";") <= INLINE_STATEMENTS
+        and limits.repeated_in(text) <= INLINE_CHARACTERS
+    )
 
 
 class _Lane:

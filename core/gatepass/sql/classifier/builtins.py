@@ -270,7 +270,8 @@ _NAMES_BY_RULE: list[tuple[Rule, str]] = [
         pg_stat_reset_single_function_counters pg_stat_reset_single_table_counters
         pg_stat_statements_reset pg_restore_relation_stats pg_restore_attribute_stats
         pg_clear_relation_stats pg_clear_attribute_stats pg_import_system_collations pg_nextoid
-        pg_stop_making_pinned_objects pg_extension_config_dump pg_truncate_visibility_map""",
+        pg_stop_making_pinned_objects pg_extension_config_dump pg_truncate_visibility_map
+        pg_buffercache_evict pg_buffercache_evict_relation pg_buffercache_evict_all""",
     ),
 ]
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from gatepass.sql import limits, parser
 from gatepass.sql.classifier import queries, redshift
 from gatepass.sql.classifier.notes import Gathered, Notes, SearchPath, effects_of, relation
+from gatepass.sql.classifier.thinning import thinned
 from gatepass.sql.classifier.walking import notes_on
 from gatepass.sql.effects import DbObject, Mention, Statement
 from gatepass.sql.lexing import Piece, pieces_of
@@ -15,6 +16,7 @@ from gatepass.sql.rewriting import extent_of_name
 from gatepass.sql.vocabulary import RELATION_KINDS, Dialect, Kind
 
 DEFAULT_PATH = SearchPath()
+THINNED_ABOVE = 4096
 
 # In other statements the library finds constants by searching the text, and can miss.
 _NORMALIZED = frozenset({*queries.VISITORS, "VariableSetStmt", "ExplainStmt", "DeclareCursorStmt"})
@@ -37,20 +39,18 @@ def classify_or_raise(
     if not dialect.has_catalog and _has_doubtful_string(text):
         return (_unknown(text, f"parse: in {dialect}, a backslash may hide a string's end"),)
     try:
-        parsed = parser.parse(text)
+        parsed = parser.parse(text, thinned if len(text) > THINNED_ABOVE else None)
     except parser.ParseError as error:
         is_redshift = dialect is Dialect.REDSHIFT and "\0" not in text
         if notes := redshift.notes_on_unparsed(text) if is_redshift else None:
             return (_statement(_folded(notes), redact(text), 0, len(text), path),)
         return (_unknown(text, f"parse: {error}"),)
 
-    statements, bytes_before, characters_before = [], 0, 0
-    for tree, start, end in parsed:
-        written = text[start:end]
-        bytes_before += len(text[characters_before:start].encode())
-        characters_before = start
-        notes = notes_on(tree)
-        mentions = _mentions(notes, written, start, bytes_before)
+    statements = []
+    for each in parsed:
+        tree, start, end, *_ = each
+        notes, written = notes_on(tree), text[start:end]
+        mentions = _mentions(notes, each)
         redaction = redact(parser.normalized(written) if _NORMALIZED & tree.keys() else written)
         notes = _folded(notes) if dialect is Dialect.REDSHIFT else notes
         statements.append(_statement(notes, redaction, start, end, path, mentions))
@@ -97,15 +97,15 @@ def _folded(notes: Notes) -> Notes:
     return replace(notes, effects=fold(notes.effects), implied=fold(notes.implied))
 
 
-def _mentions(notes: Notes, written: str, start: int, bytes_before: int) -> tuple[Mention, ...]:
+def _mentions(notes: Notes, parsed: parser.Parsed) -> tuple[Mention, ...]:
     if len(notes.named) > limits.MAX_NAMES:
         notes.not_rewritable = "it names too many relations"
     if notes.not_rewritable:
         return ()
-    encoded = written.encode()
+    encoded, written, start = parsed.encoded, parsed.encoded.decode(), parsed.start
     mentions, at, byte = [], 0, 0
     for node in sorted(notes.named, key=lambda node: node["location"]):
-        location = node["location"] - bytes_before
+        location = node["location"] - parsed.location
         at, byte = at + len(encoded[byte:location].decode()), location
         end, following = extent_of_name(written, at)
         obstacle = ""
