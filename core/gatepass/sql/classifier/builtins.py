@@ -40,6 +40,9 @@ class Call(NamedTuple):
         match = _RELATION_NAME.fullmatch(self.literal(position) or "")
         if not match or any(len(part.encode()) > _MAX_NAME_BYTES for part in match.groups("")):
             return computed(kind, None)
+        # Text becomes a table only when the call runs, which may be under another search path.
+        if kind is Kind.TABLE and _cast_of(self.arguments[position]) == ["text"]:
+            return computed(kind, None)
         schema, name = map(unquoted, match.groups(""))
         return DbObject(kind, name, schema)
 
@@ -56,12 +59,16 @@ def unquoted(name: str) -> str:
     return name[1:-1].replace('""', '"') if name.startswith('"') else name.lower()
 
 
+def _cast_of(argument: Node) -> list[str]:
+    return strings_of(argument["TypeCast"]["typeName"]["names"]) if "TypeCast" in argument else []
+
+
 def _literal(argument: Node) -> str | None:
-    if cast := argument.get("TypeCast"):
+    if cast := _cast_of(argument):
         # Other types could change the value, as `char(3)` does.
-        if strings_of(cast["typeName"]["names"]) not in (["text"], ["regclass"]):
+        if cast not in (["text"], ["regclass"]):
             return None
-        argument = cast["arg"]
+        argument = argument["TypeCast"]["arg"]
     constant = argument.get("A_Const", {})
     return str(constant["sval"].get("sval", "")) if "sval" in constant else None
 

@@ -75,6 +75,10 @@ def _conclude(notes: Notes) -> None:
             notes.give_up("it changes what names mean while it looks up a name in a string")
     if notes.declares_cursor and (notes.unsettles or notes.quoted_queries):
         notes.give_up("the cursor would look up names, or change what they mean, at a later FETCH")
+    if _stores_expressions(notes) and (
+        notes.quoted_queries or any(call.name == "set_config" for call in notes.calls)
+    ):
+        notes.give_up("the definition would look up names, or change what they mean, when used")
     # Row counts and error messages tell what an expression saw.
     if notes.names_columns:
         notes.imply(Group.READ, "", notes.changed)
@@ -84,6 +88,11 @@ def _conclude(notes: Notes) -> None:
         _keep_to_planning(notes)
     if not notes.effects:
         notes.give_up("it has no effect that is known")
+
+
+def _stores_expressions(notes: Notes) -> bool:
+    defines = any(each.group in (Group.SCHEMA_CREATE, Group.SCHEMA_ALTER) for each in notes.effects)
+    return defines and notes.verb not in ("CREATE_TABLE_AS", "SELECT_INTO")
 
 
 def _keep_to_planning(notes: Notes) -> None:
