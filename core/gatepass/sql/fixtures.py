@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
+from functools import cache
 from pathlib import Path
 from typing import Annotated, ClassVar, Literal
 
@@ -23,6 +24,11 @@ _ALWAYS_SEARCHED = ("pg_temp", "pg_catalog")
 
 class _Part(Model):
     model_config = ConfigDict(alias_generator=str)
+
+    @classmethod
+    @cache
+    def written_names(cls) -> frozenset[str]:
+        return frozenset(str(field.alias) for field in cls.model_fields.values())
 
 
 class _Relation(_Part):
@@ -95,7 +101,7 @@ class Fixture(_Part):
         )
         if name.kind is NameKind.ATTRIBUTE:
             return Entry(functions=tuple(each for each in functions if len(each.arguments) == 1))
-        return Entry(functions=tuple(functions) if name.kind is NameKind.FUNCTION else ())
+        return Entry(functions=tuple(sorted(functions)) if name.kind is NameKind.FUNCTION else ())
 
     def _links(self) -> Links:
         listed = {each.relation.identity: each.relation for each in self.relations}
