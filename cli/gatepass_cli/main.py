@@ -1,5 +1,6 @@
 """The `gatepass` command. Each command imports its machinery when it runs, so help is quick."""
 
+import io
 import sys
 from typing import Annotated
 
@@ -75,6 +76,9 @@ app.add_typer(permission.app, name="permission")
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Users' names are printed, and the locale may lack their letters.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="gatepass")
     except GatepassError as error:

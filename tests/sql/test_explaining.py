@@ -144,3 +144,9 @@ def test_sql_can_be_piped(encoding):
 
 def test_a_name_cannot_drive_the_terminal():
     assert r"table a\x1b[2J\nb: allow by reads" in explain('TABLE "a\x1b[2J\nb"').stdout
+
+
+def test_a_letter_that_the_locale_lacks_is_escaped(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", "ascii")
+    arguments = "db", "explain", "shop.yaml", "--service", "shop", "--sql", "TABLE zoë"
+    assert r"table zo\xeb: allow by reads" in gatepass(*arguments, cwd=tmp_path).stdout
