@@ -177,12 +177,11 @@ class Route(Reachable):
 
     def defaults(self):
         spec = self._proxied.spec
-        has_tls = self.server.has_tls or spec["tlsMode"] != "passthrough"
         return {
             "port": self.port,
             "dbname": self.database,
             "password": None if "credentialsRef" in spec else PASSWORD,
-            "sslmode": "require" if has_tls else "disable",
+            "sslmode": "require",
         }
 
     def close(self):
@@ -207,15 +206,13 @@ class Proxied(Route):
         """Replace the DBService, and wait until it is in force. Open connections stay.
 
         Keys are the YAML's, and None drops a default. By default the gateway logs in with `login`,
-        over verified TLS where the server has it; anyone may connect and cancel; and no statement
-        is allowed. `documents` join the policy, and `permit` names more destinations.
+        over verified TLS; anyone may connect and cancel; and no statement is allowed.
+        `documents` join the policy, and `permit` names more destinations.
         """
         defaults = {
             "dialect": "postgres",
             "upstream": self.server.address,
-            "tlsMode": "terminate_reissue"
-            if self.server.has_tls
-            else "terminate_plaintext_upstream",
+            "tlsMode": "terminate_reissue",
             "connectionRules": ANYONE,
         }
         mode = spec.get("tlsMode", defaults["tlsMode"])
