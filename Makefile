@@ -9,10 +9,15 @@ demo: .venv/.run
 		-- $(BIN)/python examples/quickstart/agent.py
 	@printf '\n$$ gatepass audit tail\n'
 	@$(BIN)/gatepass audit tail --state $(DEMO_STATE) -n 3 --event 'tunnel.*'
+	@$(BIN)/python examples/database/with_database.py \
+		$(BIN)/gatepass up -f examples/database --state $(DEMO_STATE) --as agents/researcher \
+		--forward 18473:localhost:18472 -- $(BIN)/python examples/database/agent.py
+	@printf '\n$$ gatepass audit tail\n'
+	@$(BIN)/gatepass audit tail --state $(DEMO_STATE) -n 2 --event db_statement
 	@printf '\n$$ gatepass audit verify\n'
 	@$(BIN)/gatepass audit verify --state $(DEMO_STATE)
 
-test: .venv/.dev
+test: .venv/.dev $(if $(shell command -v npm),.venv/node/.installed)
 	$(BIN)/pytest -q -n 4 --dist worksteal $(ARGS)
 
 # On a real cluster. hack/e2e says where that comes from.
@@ -26,7 +31,7 @@ lint: .venv/.dev
 	$(BIN)/lint-imports
 
 bench: .venv/.dev
-	$(BIN)/python -m hack.bench $(ARGS)
+	PATH="$$PATH:/usr/sbin" $(BIN)/python -m hack.bench $(ARGS)
 
 # What is derived from the models. A test fails when it is stale.
 generate: .venv/.dev
@@ -45,6 +50,12 @@ clean:
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Gatepass needs Python 3.11 or later; try: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
+
+# node-postgres, as one of the clients that tests put through the database proxy.
+.venv/node/.installed: tests/postgres/node/package.json tests/postgres/node/package-lock.json | $(BIN)/pip
+	@mkdir -p $(@D) && cp $^ $(@D)
+	@npm ci --prefix $(@D) --ignore-scripts --no-audit --no-fund --loglevel error
+	@touch $@
 
 .PRECIOUS: .venv/.%
 .venv/.%: requirements/%.lock pyproject.toml | $(BIN)/pip
