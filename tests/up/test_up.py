@@ -107,6 +107,9 @@ async def test_the_command_gets_the_proxy_and_no_credential(up, database_url):
     variables = dict(line.partition("=")[::2] for line in result.stdout.splitlines())
     assert variables["HTTPS_PROXY"] == variables["http_proxy"]
     assert Path(variables["SSL_CERT_FILE"]).is_file()
+    trust = Path(variables["GATEPASS_TRUST"])
+    assert trust.with_name("inspection-ca.pem").read_text() in trust.read_text()
+    assert Path(variables["GATEPASS_CA"]).read_text() not in trust.read_text()
     assert Path(variables["GATEPASS_CA"]).is_file()
     assert database_url not in result.stdout + result.stderr
 

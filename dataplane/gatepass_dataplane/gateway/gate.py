@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from itertools import chain
 from typing import TYPE_CHECKING, Protocol
 from weakref import WeakKeyDictionary
 
@@ -68,8 +69,11 @@ class Gate:
             while True:
                 await wait_for_event(self.rivals_changed, FRESH_SECONDS)
                 self.rivals_changed.clear()
-                if rivals := {each.key: each for tunnel in self.watched for each in tunnel.rivals}:
-                    await self.whereabouts.refresh(rivals.values())
+                # Tunnels that ask the same question share one tuple.
+                rivals = {id(tunnel.rivals): tunnel.rivals for tunnel in self.watched}
+                await self.whereabouts.refresh(chain.from_iterable(rivals.values()))
+                if self.whereabouts.has_news:
+                    self.whereabouts.has_news = False
                     self._review()
         finally:
             self.whereabouts.close()

@@ -30,6 +30,8 @@ class Whereabouts:
     def __init__(self, resolver: Resolver, clock: Callable[[], float] = time.monotonic) -> None:
         self._resolver, self._clock = resolver, clock
         self._names: dict[str, _Name] = {}
+        self.has_news = False
+        """Set by whatever could put an open tunnel in doubt. Its reader clears it."""
 
     def follow(self, claims: Iterable[Claim]) -> None:
         """Only these claims' names are ever resolved, or remembered."""
@@ -65,6 +67,9 @@ class Whereabouts:
         if (name := self._names.get(host)) is None:
             return
         now = self._clock()
+        self.has_news |= (
+            bool(set(addresses) - name.seen.keys()) if addresses else not name.has_failed
+        )
         name.asked_at, name.has_failed = now, not addresses
         if addresses:
             earlier = [
