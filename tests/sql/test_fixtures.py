@@ -30,11 +30,10 @@ functions:
 
 
 @pytest.fixture
-def read(tmp_path):
+def read():
     def read(content):
-        path = tmp_path / "catalog.yaml"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_fixture(path)
+        data = content if isinstance(content, bytes) else content.encode()
+        return read_fixture("catalog.yaml", data)
 
     return read
 

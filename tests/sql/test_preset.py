@@ -12,8 +12,8 @@ from tests.support.policy import db_service
 EVERYTHING = {"name": "everything", "operations": list(map(str, Group)), "decision": "allow"}
 
 
-def verdict(sql, *rules):
-    policy = Policy(parse_object(db_service("db:5432", *rules, preset="read-only")).spec)
+def verdict(sql, *rules, **spec):
+    policy = Policy(parse_object(db_service("db:5432", *rules, preset="read-only", **spec)).spec)
     return judge(sql, classify(sql, Dialect.POSTGRES), policy, None, {}, live=False).verdict
 
 
@@ -46,6 +46,7 @@ def verdict(sql, *rules):
         "SET row_security = off; SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY",
         "LOCK TABLE public.users, public.orders IN ACCESS SHARE MODE",
         "PREPARE d(pg_catalog.oid) AS SELECT 1 FROM pg_proc WHERE oid = $1; EXECUTE d('1')",
+        "SELECT acldefault('f', proowner), pg_get_function_sqlbody(oid) FROM pg_proc",
         "COPY public.users (id, name) TO stdout",
         # poolers, and people
         "DISCARD ALL",
@@ -54,6 +55,13 @@ def verdict(sql, *rules):
 )
 def test_what_clients_send_is_allowed(sql):
     assert verdict(sql).decision == "allow"
+    assert verdict(sql, escalateUnknownFunctions=True).decision == "allow"
+
+
+def test_an_escalated_call_needs_a_rule():
+    assert verdict("SELECT total(1)").decision == "allow"
+    assert verdict("SELECT total(1)", escalateUnknownFunctions=True).reason == "no_rule"
+    assert verdict("SELECT total(1)", EVERYTHING, escalateUnknownFunctions=True).decision == "allow"
 
 
 @pytest.mark.parametrize(

@@ -36,6 +36,8 @@ def explain(
     as_json: JsonOption = False,
 ) -> None:
     """Show what the rules make of some SQL. A denial is an answer too, and exits with 0."""
+    from gatepass.files import read_file
+    from gatepass.resources.reading import MAX_FILE_SIZE
     from gatepass.sql.classifier import SearchPath
     from gatepass.sql.fixtures import read_fixture
     from gatepass_cli.db_services import find_service
@@ -48,7 +50,10 @@ def explain(
         temp_tables=frozenset(_items(temp_tables)),
     )
     spec, warnings = find_service(file, service)
-    fixture = read_fixture(catalog_fixture) if catalog_fixture else None
+    fixture = None
+    if catalog_fixture:
+        data = read_file(catalog_fixture, limit=MAX_FILE_SIZE)
+        fixture = read_fixture(str(catalog_fixture), data)
     answer = explain_sql(spec, piped_sql() if sql == "-" else sql, fixture, path)
     for warning in warnings:
         print(f"warning: {warning}", file=sys.stderr)

@@ -3,17 +3,14 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from functools import cache
-from pathlib import Path
 from typing import Annotated, ClassVar, Literal
 
 from pydantic import ConfigDict, Field, StrictStr, ValidationError
 
-from gatepass.files import read_file
 from gatepass.resources.base import Fault, Model
 from gatepass.resources.documents import parse_documents
 from gatepass.resources.messages import explain
 from gatepass.resources.problems import InvalidResourcesError, Problem, format_field, quoted
-from gatepass.resources.reading import MAX_FILE_SIZE
 from gatepass.resources.text import Text, UnreadableError
 from gatepass.sql.catalog import Catalog, Entry, Function, Name, NameKind, Origin, relation_entry
 from gatepass.sql.reach import Link, Links, Relation
@@ -114,10 +111,9 @@ class Fixture(_Part):
         return links
 
 
-def read_fixture(path: Path) -> Fixture:
-    file = str(path)
+def read_fixture(file: str, data: bytes) -> Fixture:
     try:
-        documents = list(parse_documents(Text(read_file(path, limit=MAX_FILE_SIZE)).clean))
+        documents = list(parse_documents(Text(data).clean))
     except UnreadableError as error:
         raise InvalidResourcesError([Problem(file, error.line, "", str(error))]) from None
     if flaws := [flaw for document in documents for flaw in document.flaws]:

@@ -26,7 +26,7 @@ _SYNTAX = """
     row_number rank dense_rank percent_rank cume_dist ntile lag lead first_value last_value
     nth_value
 """
-# With these psql and the drivers describe a database, and reset a pooled connection.
+# With these psql, pg_dump and the drivers describe a database, and reset a pooled connection.
 _CLIENTS = """
     format_type obj_description col_description shobj_description generate_series
     generate_subscripts quote_ident quote_literal to_regclass to_regtype array_remove
@@ -36,7 +36,9 @@ _CLIENTS = """
     pg_get_statisticsobjdef_columns pg_get_triggerdef pg_get_userbyid pg_get_viewdef
     pg_collation_is_visible pg_function_is_visible pg_table_is_visible pg_type_is_visible
     pg_partition_ancestors pg_relation_is_publishable pg_size_pretty pg_table_size
-    pg_advisory_unlock_all set_config
+    acldefault has_database_privilege pg_database_size pg_tablespace_location pg_tablespace_size
+    pg_get_functiondef pg_get_function_identity_arguments pg_get_function_sqlbody
+    pg_get_partition_constraintdef pg_operator_is_visible pg_advisory_unlock_all set_config
 """
 
 SAFE_FUNCTIONS = frozenset(f"{_AGENTSH} {_SYNTAX} {_CLIENTS}".split())
