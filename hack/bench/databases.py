@@ -112,11 +112,17 @@ def resident_megabytes(process):
     return sum(each.memory_info().rss for each in with_workers(process)) / 1e6
 
 
-def selects(database, mode, seconds, **options):
-    arguments = "--select-only", "--no-vacuum", "-M", mode, "-c", CLIENTS, "-T", seconds
+def selects(database, mode, length, **options):
+    arguments = "--select-only", "--no-vacuum", "-M", mode, "-c", CLIENTS, length
     result = database.run("pgbench", *arguments, **options)
     assert result.returncode == 0, result.stderr
     return int(re.search(r"actually processed: (\d+)", result.stdout)[1])
+
+
+def without_logins(measure):
+    """A run's CPU and queries, less those of a run that does little but log in."""
+    (login_cpu, few), (cpu, queries) = measure("--transactions=1"), measure(f"--time={SECONDS}")
+    return cpu - login_cpu, queries - few
 
 
 def beside_pgbouncer(folder, name, mode, target, short):
@@ -128,20 +134,23 @@ def beside_pgbouncer(folder, name, mode, target, short):
         filled = proxied.direct.run("pgbench", "--initialize", "--init-steps=dtGvp", "-s", scale)
         assert filled.returncode == 0, filled.stderr
 
-        def through_gateway(seconds):
+        def through_gateway(length):
             before = cpu_seconds(gateway)
-            queries = selects(route, mode, seconds)
+            queries = selects(route, mode, length)
             proxied.installation.flush_audit()  # what is still queued is part of the cost
             return cpu_seconds(gateway) - before, queries
 
-        def through_pgbouncer(seconds):
+        def through_pgbouncer(length):
             before = cpu_seconds(peer)
-            queries = selects(proxied.direct, mode, seconds, port=peer_port)
+            queries = selects(proxied.direct, mode, length, port=peer_port)
             return cpu_seconds(peer) - before, queries
 
-        (_, warming), _ = through_gateway(1), through_pgbouncer(1)
+        (_, warming), _ = through_gateway("--time=1"), through_pgbouncer("--time=1")
         # In turns, so that both meet the same weather.
-        pairs = [(through_gateway(SECONDS), through_pgbouncer(SECONDS)) for _ in range(runs)]
+        pairs = [
+            (without_logins(through_gateway), without_logins(through_pgbouncer))
+            for _ in range(runs)
+        ]
         ours, theirs = zip(*pairs, strict=True)
         # Each query must have left a record, or the audit was not on.
         with psycopg.connect(proxied.installation.registry) as registry:
@@ -152,8 +161,8 @@ def beside_pgbouncer(folder, name, mode, target, short):
     costs = [median(cpu / queries for cpu, queries in side) * 1e6 for side in (ours, theirs)]
     rates = [median(queries / SECONDS for _, queries in side) for side in (ours, theirs)]
     detail = (
-        f"runs {ratios[0]:.2f}-{ratios[-1]:.2f}; {costs[0]:.3g} against {costs[1]:.3g} µs; "
-        f"{rates[0]:.3g} against {rates[1]:.3g} a second"
+        f"runs {ratios[0]:.2f}-{ratios[-1]:.2f}; {costs[0]:.1f} against {costs[1]:.1f} µs; "
+        f"{rates[0]:.0f} against {rates[1]:.0f} a second"
     )
     return Figure(name, median(ratios), "x PgB", target, detail)
 

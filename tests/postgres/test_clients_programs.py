@@ -174,6 +174,8 @@ def test_pg_dump_writes_the_same_dump(both_ways):
 
 
 def test_psql_restores_a_dump(both_ways, guarded):
+    # `*` leaves out `unknown`, which is what ALTER SCHEMA ... OWNER and CREATE POLICY are.
+    guarded.apply(rules=[{"name": "all", "operations": ["*", "unknown"], "decision": "allow"}])
     with guarded.server.database() as source:
         source.admin(f"SET ROLE app; {SCHEMA}")
         dump = output(source.run("pg_dump", "--clean", "--if-exists"))
