@@ -44,6 +44,8 @@ class Mention:
     start: int
     end: int
     has_alias: bool
+    not_rewritable: str = ""
+    """Why this one cannot be replaced, though others may."""
 
 
 class Boundary(Enum):

@@ -158,6 +158,8 @@ def _obstacle_to_redirect(statement: Statement, verdict: Verdict, count: int) ->
     for source, _ in verdict.redirects:
         if sum(identity == source for identity in _mentioned(statement)) != 1:
             return f'it does not name "{source}" exactly once'
+        if obstacle := statement.mentions[_mentioned(statement).index(source)].not_rewritable:
+            return obstacle
     return ""
 
 
@@ -179,7 +181,7 @@ def _redirected(text: str, statement: Statement, verdict: Verdict) -> str:
     targets = dict(verdict.redirects)
     mentions = zip(statement.mentions, _mentioned(statement), strict=True)
     return replace_relations(
-        text, {mention: targets[source] for mention, source in mentions if source in targets}
+        text, [(mention, targets[source]) for mention, source in mentions if source in targets]
     )
 
 

@@ -1,4 +1,4 @@
-"""Where the constants and comments of a text are, by PostgreSQL's rules.
+"""Where the strings, quoted names and comments of a text are.
 
 The parser's own scanner gives up on a text with a mistake, and makes an object of every token,
 which is too slow for a text of many megabytes.
@@ -9,6 +9,10 @@ from collections.abc import Iterator
 from enum import StrEnum, auto
 
 WORD = r"[A-Za-z_\x80-\U0010ffff][A-Za-z_0-9$\x80-\U0010ffff]*"
+NUMBER = (
+    r"0[xXoObB][0-9A-Fa-f_]+"
+    r"|(?:[0-9][0-9_]*(?:\.(?!\.)[0-9_]*)?|\.[0-9][0-9_]*)(?:[eE][-+]?[0-9][0-9_]*)?"
+)
 QUOTED_NAME = r'"[^"]*(?:""[^"]*)*"'
 
 _ESCAPED = r"'[^'\\]*(?:(?:\\.|'')[^'\\]*)*(?:'|\\?\Z)"
@@ -23,12 +27,8 @@ _TOKEN = re.compile(
         | (?P<tag>\$(?:[A-Za-z_\x80-\U0010ffff][A-Za-z_0-9\x80-\U0010ffff]*)?\$) .*? (?:(?P=tag)|\Z)
       )
     | (?P<name> "[^"]*(?:""[^"]*)*"? )
-    | (?P<number>
-          0[xXoObB][0-9A-Fa-f_]+
-        | (?:[0-9][0-9_]*(?:\.(?!\.)[0-9_]*)? | \.[0-9][0-9_]*) (?:[eE][-+]?[0-9][0-9_]*)?
-      )
     | (?P<code>
-          (?: (?![eE]'){WORD} | \$[0-9]+ | -(?!-) | /(?!\*) | \.(?![0-9])
+          (?: (?![eE]'){WORD} | {NUMBER} | \$[0-9]+ | -(?!-) | /(?!\*) | \.
             | [^-/.$'"0-9A-Za-z_\x80-\U0010ffff]+ ){{1,500}}
         | .
       )
@@ -43,9 +43,8 @@ class Piece(StrEnum):
     STRING = auto()
     NAME = auto()
     """A quoted one."""
-    NUMBER = auto()
     CODE = auto()
-    """A run of anything else: words, parameters, operators, spaces."""
+    """A run of anything else: words, numbers, parameters, operators, spaces."""
 
 
 _PIECES = {piece.value: piece for piece in Piece}

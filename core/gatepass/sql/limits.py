@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import islice
 
 from gatepass.errors import GatepassError
 from gatepass.sql.lexing import skeleton_of
@@ -32,7 +33,7 @@ def links_in(text: str) -> int:
     """
     if len(text) <= MAX_LINKS:
         return len(text)
-    return sum(1 for _ in _LINK.finditer(skeleton_of(text)))
+    return sum(1 for _ in islice(_LINK.finditer(skeleton_of(text)), MAX_LINKS + 1))
 
 
 @dataclass(slots=True)

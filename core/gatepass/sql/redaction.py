@@ -2,13 +2,16 @@
 
 import hashlib
 import re
+from collections.abc import Iterator
+from itertools import count
 from typing import NamedTuple
 
-from gatepass.sql.lexing import Piece, pieces_of
+from gatepass.sql.lexing import NUMBER, Piece, pieces_of
 
 MAX_REDACTED_BYTES = 8192
 CUT = "…"
 
+_NUMBER = re.compile(rf"(?=[0-9.])(?<![\w$\x80-\U0010ffff])(?:{NUMBER})")
 _PARAMETER = re.compile(r"\$([0-9]{1,9})")
 _FIRST_WORD = re.compile(r"\s*([A-Za-z]+)\b")
 _VERBS = """
@@ -25,14 +28,12 @@ class Redaction(NamedTuple):
 def redact(statement: str) -> Redaction:
     """Number the constants of a well-formed statement. Its comments count in the digest alone."""
     pieces = list(pieces_of(statement))
-    constants = [
-        at for at, (piece, _) in enumerate(pieces) if piece in (Piece.STRING, Piece.NUMBER)
-    ]
-    if constants:
-        code = " ".join(written for piece, written in pieces if piece is Piece.CODE)
-        taken = max((int(match[1]) for match in _PARAMETER.finditer(code)), default=0)
-        for number, at in enumerate(constants, taken + 1):
-            pieces[at] = Piece.CODE, f"${number}"
+    placeholders = _placeholders([written for piece, written in pieces if piece is Piece.CODE])
+    for at, (piece, written) in enumerate(pieces):
+        if piece is Piece.STRING:
+            pieces[at] = piece, next(placeholders)
+        elif piece is Piece.CODE:
+            pieces[at] = piece, _NUMBER.sub(lambda _: next(placeholders), written)
     digest = hashlib.sha256("".join(written for _, written in pieces).encode(errors="replace"))
     shown = "".join(" " if piece is Piece.COMMENT else written for piece, written in pieces)
     return Redaction(f"sha256:{digest.hexdigest()}", _cut(shown.strip()))
@@ -44,6 +45,11 @@ def redact_unparsed(text: str) -> Redaction:
     verb = match[1].upper() if match and match[1].upper() in _VERBS.split() else ""
     shown = f"{verb} {CUT} ({len(text):,} characters, not parsed)".lstrip()
     return Redaction(redact(text).digest, shown)
+
+
+def _placeholders(code: list[str]) -> Iterator[str]:
+    taken = max((int(number) for each in code for number in _PARAMETER.findall(each)), default=0)
+    yield from (f"${number}" for number in count(taken + 1))
 
 
 def _cut(text: str) -> str:

@@ -107,6 +107,13 @@ def _row_assignment(notes: Notes, node: Node, scope: Scope | None) -> None:
         notes.walk(node, scope)
 
 
+def _constraint(notes: Notes, node: Node, scope: Scope | None) -> None:
+    """A new table's reference to itself reads nothing."""
+    created = relation(notes.root["relation"]) if "tableElts" in notes.root else None
+    is_own = "pktable" in node and relation(node["pktable"]) == created
+    notes.walk(node, scope, but=["pktable"] if is_own else [])
+
+
 def _current_of(notes: Notes, node: Node, _: Scope | None) -> None:
     notes.uses_cursor = node.get("cursor_name")
 
@@ -116,6 +123,7 @@ VISITORS: Mapping[str, Visitor] = {
     "A_Indirection": _indirection,
     "CaseExpr": _compares_if("arg"),
     "ColumnRef": _column,
+    "Constraint": _constraint,
     "CurrentOfExpr": _current_of,
     "FuncCall": call,
     "JoinExpr": _compares_if("usingClause", "isNatural"),
@@ -133,7 +141,7 @@ LEAVES = frozenset(
 
 _INERT = """
     A_ArrayExpr A_Indices AccessPriv Alias ATAlterConstraint BooleanTest BoolExpr CaseWhen
-    CoalesceExpr CollateClause ColumnDef Constraint CreateOpClassItem DefElem FunctionParameter
+    CoalesceExpr CollateClause ColumnDef CreateOpClassItem DefElem FunctionParameter
     GroupingFunc GroupingSet IndexElem JsonArgument JsonArrayAgg JsonArrayConstructor
     JsonArrayQueryConstructor JsonFuncExpr JsonIsPredicate JsonKeyValue JsonObjectAgg
     JsonObjectConstructor JsonParseExpr JsonScalarExpr JsonSerializeExpr JsonTable JsonTableColumn

@@ -115,8 +115,7 @@ def _mentions(notes: Notes, parsed: parser.Parsed) -> tuple[Mention, ...]:
             "alias" not in node and following == ("*" if "inh" in node else ")")
         ):
             obstacle = "the relation is written in a form that cannot take an alias"
-        notes.not_rewritable = notes.not_rewritable or obstacle
-        mentions.append(Mention(relation(node), start + at, start + end, "alias" in node))
+        mentions.append(Mention(relation(node), start + at, start + end, "alias" in node, obstacle))
     return tuple(mentions)
 
 
