@@ -45,6 +45,8 @@ _NAMED = """
     FROM asked WHERE kind = 'relation' {few}
 """
 
+# Where one table has most of the partitions, the planner reads all of `pg_inherits` to find any
+# table's children. `relhassubclass` spares it that for each leaf.
 _LINKS = """
     SELECT 0::pg_catalog.oid AS origin, ''::pg_catalog.text AS link, oid, follow
     FROM named WHERE oid IS NOT NULL
@@ -55,7 +57,8 @@ _LINKS = """
         UNION ALL
         SELECT 'child', pg_catalog.unnest(ARRAY(
             SELECT i.inhrelid FROM pg_catalog.pg_inherits i WHERE i.inhparent = here.oid))
-        WHERE here.link <> 'parent'
+        FROM pg_catalog.pg_class c
+        WHERE c.oid = here.oid AND c.relhassubclass AND here.link <> 'parent'
         UNION ALL
         SELECT 'source', pg_catalog.unnest(ARRAY(
             SELECT d.refobjid FROM pg_catalog.pg_depend d
