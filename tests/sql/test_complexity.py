@@ -22,7 +22,7 @@ def nested_assignments(levels, gap=""):
 TOO_COMPLEX = {
     "a chain": (lambda: "SELECT 1" + "+1" * 4000, "nested too deeply"),
     "a chain beyond any usual stack": (lambda: "SELECT 1" + "+1" * 100_000, "nested too deeply"),
-    "a longer chain": (lambda: "SELECT 1" + "+1" * 1_000_001, "operators and keywords"),
+    "a longer chain": (lambda: "SELECT 1" + "+" * 1_000_001, "operators and keywords"),
     "brackets": (lambda: "SELECT " + "(" * 20_000 + "1" + ")" * 20_000, "nested too deeply"),
     "subqueries": (lambda: "SELECT (" * 2000 + "1" + ")" * 2000, "nested too deeply"),
     "a chain in a string": (lambda: f"SELECT ts_stat('SELECT 1{'+1' * 4000}')", "too deeply"),
@@ -59,7 +59,8 @@ def test_what_is_merely_long_is_classified():
 
 
 def test_repeated_rows_are_blanked_in_place():
-    rows = [f"({n}, 'é, ''{n}\\n'::text, now(), ARRAY[-1.5])" for n in range(100)]
+    values = ["NULL", "true", "-1.5", "DEFAULT", "'x'"] * 20
+    rows = [f"({n}, {values[n]}, 'é, ''{n}\\n'::text, now(), ARRAY[-1.5])" for n in range(100)]
     text = f"INSERT INTO a VALUES {', '.join(rows)}"
     assert len(thinned(text)) == len(text)
     assert thinned(text).count("now()") == ALWAYS_KEPT + 2
@@ -68,7 +69,8 @@ def test_repeated_rows_are_blanked_in_place():
 ITEMS = r"""1 | -2.5 | 'a' | 'b' | 'é,(1),' | (1, 'a') | (2, 'b''x') | (E'\'),(1', 1) | ('\', 1)
     | (f(1)) | (t1.x) | (t2.y) | (f1()) | (f2()) | (1 + 1) | (1 % 1) | (TABLE t1) | (TABLE t2)
     | (nextval('a')) | (nextval('b')) | (SELECT 1 FROM t1) | (1 /* ), (1), ( */) | ($$,1,1,$$)
-    | ("1,1,"()) | (1).g | (1 -- ),(1),(
+    | ("1,1,"()) | (1).g | (NULL, true) | (t. null) | (t. true)
+    | (1 -- ),(1),(
     )"""
 
 

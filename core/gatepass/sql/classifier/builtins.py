@@ -1,7 +1,7 @@
 """The functions of PostgreSQL and its usual extensions that do more than compute a value.
 
-They are known by their bare names, in whatever schema: to mistake another function for one of
-them only adds effects.
+They are known by their bare names, in whatever schema and case: to mistake another function for
+one of them only adds effects.
 """
 
 import re
@@ -51,7 +51,7 @@ Rule = Callable[[Call], None]
 
 
 def note_call(notes: Notes, function: DbObject, arguments: list[Node]) -> None:
-    for rule in RULES.get(function.name, ()):
+    for rule in RULES.get(function.name.lower(), ()):
         rule(Call(notes, function, arguments))
 
 

@@ -8,7 +8,7 @@ from gatepass.sql.classifier.notes import ANY_TABLE, Notes, dotted, relation, ro
 from gatepass.sql.classifier.objects import ON_A_TABLE, kind_of, objects_of, subject_of, type_of
 from gatepass.sql.classifier.queries import new_relation
 from gatepass.sql.effects import DbObject
-from gatepass.sql.parser import Node
+from gatepass.sql.parser import Node, options_of, strings_of
 from gatepass.sql.vocabulary import RELATION_KINDS, Group, Kind
 
 _DROPS = {
@@ -225,6 +225,9 @@ def _drop_database(notes: Notes, node: Node) -> None:
 
 def _create_database(notes: Notes, node: Node) -> None:
     _create(notes, "create_database", DbObject(Kind.SCHEMA, node["dbname"]), node)
+    template = strings_of([options_of(node.get("options", [])).get("template", {})])
+    if template not in ([], ["template0"], ["template1"]):
+        notes.expose([ANY_TABLE])
 
 
 HANDLERS: Mapping[str, tuple[str, Handler]] = {

@@ -19,7 +19,8 @@ _PLAIN = r"""[^'"$;()[\]/-]*"""
 _FLAT = rf"{_PLAIN}(?:(?:{_STRING}|-(?!-)){_PLAIN}){{0,2000}}"
 _ROW = rf"\({_FLAT}(?:(?:\({_FLAT}\)|\[{_FLAT}\]){_FLAT}){{0,2000}}\)"
 _ITEM = re.compile(rf"[ \t\r\n]*(?:{_ROW}|{_STRING}|-?[0-9.]+)[ \t\r\n]*,")
-_CONSTANT = re.compile(rf"(?:{_STRING})+|{_DIGITS}")
+_VALUE = r"(?<=[(,]) *(?:-?[0-9][0-9.]*|(?i:null|true|false|default))(?=[,)])"
+_CONSTANT = re.compile(rf"{_VALUE}| *(?:{_STRING})+|{_DIGITS}", re.ASCII)
 _WORD = re.compile(WORD)
 _SIGNIFICANT = frozenset({*RULES, "select", "table", "join"})
 
