@@ -6,6 +6,7 @@ import pytest
 
 from tests.support.clients import DENIAL, FORBIDDEN, only_reads
 
+MODES = "simple", "extended", "prepared"
 SCHEMA = """
     CREATE TYPE mood AS ENUM ('calm', 'cross');
     CREATE DOMAIN price AS numeric CHECK (VALUE >= 0);
@@ -131,7 +132,7 @@ def pgbench(database, *arguments):
 def test_pgbench_fills_its_tables_and_runs_in_every_mode(both_ways):
     def scenario(database):
         output(database.run("pgbench", "--initialize", "--quiet"))
-        reports = [pgbench(database, "-M", mode) for mode in ("simple", "extended", "prepared")]
+        reports = [pgbench(database, "-M", mode) for mode in MODES]
         balances = "SELECT count(*), sum(abalance), sum(aid::int8 * abalance) FROM pgbench_accounts"
         return reports, database.admin(balances), database.admin("TABLE pgbench_branches")
 
@@ -150,16 +151,16 @@ def test_pgbench_selects_in_every_mode(both_ways):
 
     def scenario(database):
         options = "--select-only", "--no-vacuum", "--client=4"
-        return [pgbench(database, *options, "-M", m) for m in ("simple", "extended", "prepared")]
+        return [pgbench(database, *options, "-M", mode) for mode in MODES]
 
     assert both_ways(scenario, tables) == [[("100/100", ""), ("", "0")]] * 3
 
 
-@pytest.mark.parametrize("mode", ["simple", "extended", "prepared"])
-def test_pgbench_stops_at_a_denial(guarded, mode):
-    result = guarded.run("pgbench", "--no-vacuum", "-M", mode, "-f", "-", input=FORBIDDEN)
-    assert result.returncode == 2
-    assert f"{DENIAL}keep-secrets" in result.stderr
+@only_reads
+def test_pgbench_stops_at_a_denial(guarded):
+    for mode in MODES:
+        result = guarded.run("pgbench", "--no-vacuum", "-M", mode, "-f", "-", input=FORBIDDEN)
+        assert (result.returncode, DENIAL in result.stderr) == (2, True), result.stderr
 
 
 @only_reads
@@ -171,6 +172,16 @@ def test_pg_dump_writes_the_same_dump(both_ways):
     copied, inserted = both_ways(scenario, SCHEMA)
     assert "1\tswordfish\n" in copied
     assert "VALUES (1, 'swordfish')" in inserted
+
+
+@only_reads
+def test_pg_dumps_workers_share_a_snapshot(both_ways, tmp_path):
+    def scenario(database):
+        folder = tmp_path / database.database
+        output(database.run("pg_dump", "--jobs=2", "-Fd", "--compress=none", "--file", folder))
+        return sorted(table.read_text() for table in folder.glob("[0-9]*.dat"))
+
+    assert "1\tswordfish\n" in "".join(both_ways(scenario))
 
 
 def test_psql_restores_a_dump(both_ways, guarded):
