@@ -2,8 +2,6 @@
 
 import re
 
-import pytest
-
 from tests.support.clients import DENIAL, FORBIDDEN, only_reads
 
 MODES = "simple", "extended", "prepared"
