@@ -69,6 +69,8 @@ def test_flags(flag):
         ("DISCARD PLANS", "deallocates", None),
         ("DECLARE c CURSOR FOR SELECT 1", "declares_cursor", "c"),
         ("EXPLAIN ANALYZE DECLARE c CURSOR FOR SELECT 1", "declares_cursor", None),
+        ("DECLARE c SCROLL CURSOR FOR SELECT 1", "holds_cursor", False),
+        ("DECLARE c CURSOR WITH HOLD FOR SELECT 1", "holds_cursor", True),
         ("MOVE c", "uses_cursor", "c"),
         ("CLOSE ALL", "uses_cursor", None),
         ("SELECT 1 INTO a", "verb", "SELECT_INTO"),

@@ -86,6 +86,7 @@ class Statement:
     deallocates: str | None = None
     """The empty name stands for all."""
     declares_cursor: str | None = None
+    holds_cursor: bool = False
     uses_cursor: str | None = None
     copies_in: bool = False
 

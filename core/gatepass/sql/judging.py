@@ -11,6 +11,7 @@ from gatepass.sql.escalation import escalate, function_names, function_object, m
 from gatepass.sql.executing import beyond_selecting, expanded, in_order
 from gatepass.sql.foresight import Sight, Sights, may_revert
 from gatepass.sql.policy import Policy
+from gatepass.sql.presets import commits
 from gatepass.sql.reach import Relation
 from gatepass.sql.resolving import relation_names, resolve_relations
 from gatepass.sql.rewriting import replace_relations
@@ -122,7 +123,7 @@ def _judged(
     prepared: Mapping[str, Statement],
     revertible: bool,
 ) -> Iterator[tuple[Statement, Verdict]]:
-    sights = Sights()
+    sights, has_committed = Sights(), False
     for written, whole in zip(statements, expanded(statements, prepared), strict=True):
         if whole is None:
             explanation = f'prepared statement "{shortened(written.executes or "")}" does not exist'
@@ -137,6 +138,10 @@ def _judged(
         verdict = policy.evaluate(statement)
         if verdict.decision is Decision.DENY and catalog is not None and sights != Sights():
             verdict = _with_advice(verdict, statement)
+        if has_committed and statement.boundary is None and verdict.decision is not Decision.DENY:
+            explanation = "the database is read-only, so send what follows a COMMIT on its own"
+            verdict = _denial(policy, SqlReason.READ_ONLY, explanation)
+        has_committed |= policy.is_read_only and commits(statement)
         yield statement, verdict
         if statement.unsettles:
             sights = sights.after(whole)

@@ -35,3 +35,9 @@ def allows(effect: Effect, statement: Statement) -> bool:
         case Group.NOTIFY:
             return statement.verb == "UNLISTEN"
     return False
+
+
+def commits(statement: Statement) -> bool:
+    """A function may have changed the session's default, and the next transaction would take it
+    up. So nothing may run after this until the server has said what the default is."""
+    return statement.verb == "COMMIT"

@@ -73,7 +73,7 @@ class Admission:
         clearance.check(ruling, self._journal)
         await clearance.approve(ruling, approved, self._asker)
         ruling.entries = self._journal.entries(ruling)
-        run = await clearance.begin(ruling, approved, self._journal)
+        run = await self._journal.begin(clearance.entries_of(ruling, approved, self._journal))
         for _ in ruling.entries:
             run.completed(b"SET\0")
         run.ended(True)

@@ -19,14 +19,15 @@ class Denials:
         self._client, self._pipeline = client, pipeline
         self._judge, self._journal = judge, journal
 
-    async def refuse(self, kind: int, refusal: RefusedError) -> None:
+    async def refuse(self, kind: int, refusal: RefusedError) -> bool:
+        """False if an earlier error has made the message moot."""
         pipeline = self._pipeline
         if not refusal.is_recorded:
             self._journal.refused(refusal)
         try:
             await pipeline.drain()
         except SkippedError:
-            return
+            return False
         if not pipeline.is_at_rest or pipeline.status == messages.IN_TRANSACTION:
             await pipeline.aside(_FAIL)
             self._judge.forget()
@@ -40,3 +41,4 @@ class Denials:
         else:
             pipeline.mode = SKIPPING
         await self._client.writable.wait()
+        return True

@@ -14,7 +14,7 @@ from gatepass_dataplane.postgres.messages import HEADER_BYTES, Frontend, read_he
 from gatepass_dataplane.postgres.pipeline import BLOCKED, COPYING, HEAD_BYTES, Pipeline
 from gatepass_dataplane.postgres.refusals import RefusedError, violation
 
-Work = Coroutine[Any, Any, None]
+Work = Coroutine[Any, Any, object]
 Handler = Callable[[bytes], Work | None]
 
 _MAX_MESSAGE_BYTES = 1 << 30
@@ -37,7 +37,7 @@ class Inbox:
         self._on_empty: Callable[[], None] | None = None
         self._client, self._pipeline, self._share = client, pipeline, share
         self._handlers, self._refuse, self._on_failure = handlers, refuse, on_failure
-        self._task: asyncio.Task[None] | None = None
+        self._task: asyncio.Task[object] | None = None
         self._waiting = bytearray()
         self._wanted = self._reserved = 0
         self._rest = 0
@@ -180,7 +180,7 @@ class Inbox:
         self._task.add_done_callback(lambda task: self._resume(task, data, at))
         return at
 
-    def _resume(self, task: "asyncio.Task[None]", data: bytes, at: int) -> None:
+    def _resume(self, task: "asyncio.Task[object]", data: bytes, at: int) -> None:
         self._task = None
         try:
             if not task.cancelled():

@@ -19,7 +19,7 @@ from gatepass.sql.vocabulary import Decision
 from gatepass_dataplane.postgres import messages
 from gatepass_dataplane.postgres.pipeline import Watcher
 from gatepass_dataplane.postgres.refusals import RefusedError
-from gatepass_dataplane.postgres.rulings import Ruling, described
+from gatepass_dataplane.postgres.rulings import Entries, Ruling, described
 
 STATEMENT = "db_statement"
 _RESULT = "db_statement_result"
@@ -69,9 +69,7 @@ class Journal:
         self.status: Callable[[], int] = lambda: messages.IDLE
         self.is_closed = False
 
-    def entries(
-        self, ruling: Ruling, approvals: Mapping[int, str] | None = None
-    ) -> tuple[tuple[str, Decision], ...]:
+    def entries(self, ruling: Ruling, approvals: Mapping[int, str] | None = None) -> Entries:
         entries = []
         for index, verdict in enumerate(ruling.judgement.verdicts):
             details = self._details(ruling, ruling.judgement.statements[index], verdict)
@@ -80,7 +78,7 @@ class Journal:
             entries.append((encode_details(details).removesuffix("}"), verdict.decision))
         return tuple(entries)
 
-    async def begin(self, entries: tuple[tuple[str, Decision], ...]) -> "Run":
+    async def begin(self, entries: Entries) -> "Run":
         """Nothing runs that cannot be recorded, and under `strict`, that has not been."""
         await self.room()
         run = Run(self, entries)
@@ -151,7 +149,7 @@ class Run(Watcher):
 
     __slots__ = ("_early", "_entries", "_journal", "_next", "on_completed", "started")
 
-    def __init__(self, journal: Journal, entries: tuple[tuple[str, Decision], ...]) -> None:
+    def __init__(self, journal: Journal, entries: Entries) -> None:
         self._journal, self._entries = journal, entries
         self._next = 0
         self._early: dict[int, str] | None = None

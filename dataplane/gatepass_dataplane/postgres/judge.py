@@ -136,6 +136,9 @@ class Judge:
         if ruling.holds_for_its_shape and encodings.is_plain(raw) and (shape := shape_of(raw)):
             self._by_shape[shape] = ruling
 
+    async def discard_plans(self) -> None:
+        await self._run_own("DISCARD PLANS")
+
     def _judge(
         self,
         source: Source,
@@ -179,13 +182,14 @@ class Judge:
             self._expire_soon()
         return entries
 
-    async def _look_up(self, names: Sequence[Name]) -> catalog.Lookup:
+    async def _run_own(self, sql: str, *values: bytes) -> bytes:
+        """Its one value, if it gives one. Its error becomes that of the client's statement."""
         pipeline, name = self._pipeline, self._own_name
         closing = messages.close(messages.PORTAL, name), messages.close(messages.STATEMENT, name)
         own = [
-            *closing,  # A lookup that failed has left them behind.
-            messages.parse(name, catalog.LOOKUP.encode()),
-            messages.bind_one(name, name, catalog.lookup_argument(names)),
+            *closing,  # One that failed has left them behind.
+            messages.parse(name, sql.encode()),
+            messages.bind(name, name, values),
             messages.execute(name),
             *closing,
         ]
@@ -199,8 +203,12 @@ class Judge:
             code = aside.error.get("C", "")
             raise RefusedError(SqlReason.LOOKUP_FAILED, text, hint=hint, sqlstate=code)
         self.lasts_for_batch |= is_inside
+        return aside.row
+
+    async def _look_up(self, names: Sequence[Name]) -> catalog.Lookup:
+        answer = await self._run_own(catalog.LOOKUP, catalog.lookup_argument(names))
         try:
-            found = catalog.read_lookup(names, aside.row)
+            found = catalog.read_lookup(names, answer)
         except catalog.UnreadableLookupError as error:
             raise RefusedError(SqlReason.LOOKUP_FAILED, str(error)) from None
         if self.policy.is_read_only and not found.read_only_by_default:

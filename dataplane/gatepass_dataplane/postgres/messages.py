@@ -1,7 +1,7 @@
 """The messages of protocol 3, as bytes. Each is a type, a length that counts itself, and a body."""
 
 import struct
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 HEADER_BYTES = 5
 read_header = struct.Struct("!BI").unpack_from
@@ -47,10 +47,11 @@ def parse(name: bytes, text: bytes, parameter_types: bytes = b"\0\0") -> bytes:
     return message(Frontend.PARSE, name, b"\0", text, b"\0", parameter_types)
 
 
-def bind_one(portal: bytes, statement: bytes, value: bytes) -> bytes:
-    """With one parameter, and everything as text."""
-    parameters = b"\0\0\0\1" + INT32.pack(len(value)) + value
-    return message(Frontend.BIND, portal, b"\0", statement, b"\0", parameters, b"\0\0")
+def bind(portal: bytes, statement: bytes, values: Sequence[bytes]) -> bytes:
+    """With everything as text."""
+    sized = (INT32.pack(len(value)) + value for value in values)
+    counts = struct.pack("!HH", 0, len(values))
+    return message(Frontend.BIND, portal, b"\0", statement, b"\0", counts, *sized, b"\0\0")
 
 
 def execute(portal: bytes) -> bytes:

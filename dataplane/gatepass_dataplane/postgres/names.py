@@ -18,6 +18,7 @@ from gatepass_dataplane.postgres.rulings import Ruling, Source, is_stateful
 from gatepass_dataplane.postgres.startup import MAX_NAME_BYTES
 
 MAX_NAMES = 4096
+_PLANNED = frozenset({"SELECT", "INSERT", "UPDATE", "DELETE", "MERGE"})
 
 
 @dataclass(slots=True)
@@ -27,6 +28,8 @@ class Prepared:
     """Perhaps that of a text with other constants."""
     rewritten: bytes | None
     ruling: Ruling | None
+    planned_as: tuple[Statement, ...]
+    """With the names that the server's plan has, if it has one."""
     weight: int
 
 
@@ -40,6 +43,11 @@ class Portal:
     policy: Policy
     weight: int
     approved: Approved | None = None
+
+    @property
+    def is_planned(self) -> bool:
+        """Whether its Bind fixed what its names mean. A utility statement's Execute does."""
+        return all(statement.verb in _PLANNED for statement in self.statements)
 
 
 class _Weighed(Protocol):
@@ -87,6 +95,11 @@ class Names(Generic[T]):
         self.pending[name] = change = _Change(self, name, value, self._pipeline.batch)
         return change
 
+    async def settle_if_crowded(self) -> None:
+        """Changes that are under way count towards the bound, even those that will free a name."""
+        if len(self.known) + len(self.pending) >= MAX_NAMES:
+            await self._pipeline.drain()
+
     def check_room(self, name: bytes, more: int = 1) -> None:
         check_name(name)
         if len(self.known) + len(self.pending) + more > MAX_NAMES and name not in self.known:
@@ -125,22 +138,32 @@ class SqlNames:
 
     def executable(self, source: Source) -> dict[str, Statement]:
         """The prepared statements that `source` names, where they are plain ones."""
-        found = {}
-        for name in filter(None, (statement.executes for statement in source.statements)):
-            prepared = self._statements.known.get(name.encode())
-            if prepared and prepared.rewritten is None and len(prepared.source.statements) == 1:
-                found[name] = prepared.source.statements[0]
-        return {name: statement for name, statement in found.items() if not is_stateful(statement)}
+        return {
+            source.statements[index].executes or "": each.source.statements[0]
+            for index, each in self.executed(source).items()
+            if each.rewritten is None
+            and [is_stateful(statement) for statement in each.source.statements] == [False]
+        }
 
-    def cursors_read(self, source: Source) -> list[Portal]:
-        reads = (each.uses_cursor for each in source.statements if each.verb != "CLOSE")
-        known = (self._portals.known.get(name.encode()) for name in filter(None, reads))
-        portals = [portal for portal in known if portal]
-        if any(portal.prepared for portal in portals):
-            # It would run a statement of any kind, and be recorded as a mere FETCH.
-            text = "Gatepass supports FETCH and MOVE on cursors, and not on a Bind's portal"
-            raise RefusedError(SqlReason.NOT_SUPPORTED, text)
-        return portals
+    def executed(self, source: Source) -> dict[int, Prepared]:
+        """By the index of each EXECUTE, where its statement is known."""
+        known = self._statements.known
+        names = {
+            i: each.executes.encode() for i, each in enumerate(source.statements) if each.executes
+        }
+        return {index: known[name] for index, name in names.items() if name in known}
+
+    def cursors_read(self, source: Source) -> dict[int, Portal]:
+        """By the index of each FETCH or MOVE, where its cursor is known."""
+        found = {}
+        for index, statement in enumerate(source.statements):
+            name = statement.uses_cursor if statement.verb != "CLOSE" else None
+            if name and (portal := self._portals.known.get(name.encode())):
+                if portal.prepared and [each.verb for each in portal.statements] != ["SELECT"]:
+                    text = "Gatepass supports FETCH and MOVE on a Bind's portal only for a SELECT"
+                    raise RefusedError(SqlReason.NOT_SUPPORTED, text)
+                found[index] = portal
+        return found
 
     def reserve(self, source: Source) -> int:
         """Refuse names that could not be remembered. Returns the weight of each that is made."""
@@ -163,7 +186,8 @@ class SqlNames:
             name, inner = statement.prepares
             own = Source(source.raw, source.text, source.codec, (inner,))
             self._statements.share.force(weight)
-            self._statements.put(name.encode(), Prepared(source.raw, own, None, None, weight))
+            prepared = Prepared(source.raw, own, None, None, (resolved,), weight)
+            self._statements.put(name.encode(), prepared)
         if statement.deallocates is not None:
             named = [name for name in self._statements.known if name]
             for gone in [statement.deallocates.encode()] if statement.deallocates else named:
@@ -174,9 +198,7 @@ class SqlNames:
             self._portals.put(statement.declares_cursor.encode(), cursor)
         elif statement.verb == "CLOSE" and statement.uses_cursor:
             self._portals.put(statement.uses_cursor.encode(), None)
-        elif statement.verb == "CLOSE" or (
-            statement.verb == "DISCARD" and statement.deallocates == ""
-        ):
+        elif statement.verb in ("CLOSE_ALL", "DISCARD_ALL"):
             for gone in [name for name, each in self._portals.known.items() if not each.prepared]:
                 self._portals.put(gone, None)
 
@@ -189,4 +211,4 @@ class SqlNames:
 
 
 def _is_held(portal: Portal) -> bool:
-    return portal.prepared is None and "hold" in portal.statements[0].redacted.lower()
+    return portal.prepared is None and portal.statements[0].holds_cursor

@@ -8,8 +8,12 @@ from gatepass.sql.describing import effect_as_json
 from gatepass.sql.effects import Statement
 from gatepass.sql.judging import Judgement
 from gatepass.sql.policy import Policy
+from gatepass.sql.presets import commits
 from gatepass.sql.vocabulary import Decision, Group
 from gatepass_dataplane.postgres.encodings import unreadable
+
+Entries = tuple[tuple[str, Decision], ...]
+"""The start of each statement's audit record, already encoded, and its decision."""
 
 _MAX_EFFECTS, _MAX_OBJECTS = 32, 128
 _RUNS_UNASKED = (Decision.ALLOW, Decision.AUDIT, Decision.REDIRECT)
@@ -36,6 +40,7 @@ class Source:
 class Ruling:
     __slots__ = (
         "copies_in",
+        "ends_read_only",
         "entries",
         "epoch",
         "generation",
@@ -57,13 +62,13 @@ class Ruling:
         self.is_stateful = any(map(is_stateful, (*source.statements, *statements)))
         self.unsettles = any(map(_unsettles, statements))
         self.has_boundary = any(statement.boundary for statement in statements)
+        self.ends_read_only = policy.is_read_only and any(map(commits, statements))
         self.copies_in = any(statement.copies_in for statement in statements)
         self.is_routine = judgement.verdict.decision in _RUNS_UNASKED and not (
             self.is_stateful or self.unsettles or self.copies_in
         )
         """Sending it and recording it is all there is to do."""
-        self.entries: tuple[tuple[str, Decision], ...] = ()
-        """The start of each statement's audit record, and its decision."""
+        self.entries: Entries = ()
         self.made_at = time.monotonic()
         self.generation = self.epoch = -1
 

@@ -5,7 +5,6 @@ Otherwise it returns the work of deciding, and the client's later messages wait 
 """
 
 from collections.abc import Callable
-from functools import partial
 
 from gatepass.resources.problems import shortened
 from gatepass.sql.effects import Statement
@@ -23,6 +22,7 @@ from gatepass_dataplane.postgres.leg import Leg
 from gatepass_dataplane.postgres.messages import HEADER_BYTES, INT32, Frontend
 from gatepass_dataplane.postgres.names import Names, Portal, Prepared, SqlNames, read_name
 from gatepass_dataplane.postgres.pipeline import Pipeline, SkippedError
+from gatepass_dataplane.postgres.plans import Plans
 from gatepass_dataplane.postgres.refusals import DENIED, FatalError, RefusedError, violation
 from gatepass_dataplane.postgres.rulings import Ruling, Source
 from gatepass_dataplane.postgres.startup import as_text
@@ -50,14 +50,17 @@ class Session:
         self._statements = Names[Prepared]("prepared statements", pipeline, share)
         self._portals = Names[Portal]("portals and cursors", pipeline, share)
         self._sql_names = SqlNames(self._statements, self._portals)
-        self._clearance = clearance.Clearance(judge, pipeline, self._sql_names, asker, journal)
+        self._plans = Plans(judge)
+        self._clearance = clearance.Clearance(
+            judge, pipeline, self._sql_names, self._plans, asker, journal
+        )
         self._denials = Denials(client, pipeline, judge, journal)
         ignored = Frontend.COPY_DATA, Frontend.COPY_DONE, Frontend.COPY_FAIL  # as by the server
         handlers: dict[int, Handler] = {
             _QUERY: self._query,
             _PARSE: self._parse,
             _BIND: self._bind,
-            _DESCRIBE: partial(pipeline.send, _DESCRIBE),
+            _DESCRIBE: self._describe,
             _EXECUTE: self._execute,
             _CALL: self._call,
             Frontend.CLOSE: self._close,
@@ -110,7 +113,7 @@ class Session:
             return 0
         await self._pipeline.drain()
         status, end = self._pipeline.status, statements[head - 1].end
-        has_set = any(each.boundary is None for each in statements[:head])
+        has_set = any(each.verb == "SET" for each in statements[:head])
         is_needed = status == messages.FAILED or (status == messages.IN_TRANSACTION and has_set)
         is_possible = self._pipeline.is_at_rest and source.text[:end].isascii()
         return end if is_needed and is_possible else 0
@@ -129,28 +132,25 @@ class Session:
         ruling = self.judge.recall(raw)
         if ruling is None or not ruling.is_routine or ruling.rewritten is not None:
             return self._attempt(_PARSE, self._parse_slowly, name, raw, message[end + 1 :])
-        prepared = Prepared(raw, ruling.source, None, ruling, len(raw) if name else 0)
+        prepared = Prepared(
+            raw, ruling.source, None, ruling, ruling.judgement.statements, len(raw) if name else 0
+        )
         try:
             self._pipeline.send(_PARSE, message, self._statements.change(name, prepared))
-        except RefusedError as refusal:
-            return self._denials.refuse(_PARSE, refusal)
+        except RefusedError:
+            return self._attempt(_PARSE, self._parse_slowly, name, raw, message[end + 1 :])
         return None
 
     async def _parse_slowly(self, name: bytes, raw: bytes, types: bytes) -> None:
-        if not name:
-            await self._forget_unnamed()
+        await self._statements.settle_if_crowded()
         source = await self.judge.read(raw)
         ruling = await self._clearance.to_prepare(source)
         self.judge.keep(ruling)
-        prepared = Prepared(raw, source, ruling.rewritten, ruling, len(raw))
+        self._plans.stay_in_doubt |= any(each.executes for each in source.statements)
+        judged = ruling.judgement.statements
+        prepared = Prepared(raw, source, ruling.rewritten, ruling, judged, len(raw))
         message = messages.parse(name, ruling.rewritten or raw, types)
         self._pipeline.send(_PARSE, message, self._statements.change(name, prepared))
-
-    async def _forget_unnamed(self) -> None:
-        """The server drops it even for a Parse that fails, and so do we for one that we refuse."""
-        if not self._pipeline.is_running:
-            await self._pipeline.drain()
-            self._statements.put(b"", None)
 
     def _bind(self, message: bytes) -> Work | None:
         name, at = read_name(message, HEADER_BYTES)
@@ -167,6 +167,7 @@ class Session:
         return None
 
     async def _bind_slowly(self, name: bytes, statement: bytes, message: bytes) -> None:
+        await self._portals.settle_if_crowded()
         if self._statements.get(statement) is None:
             await self._pipeline.drain()
         if (prepared := self._statements.get(statement)) is None:
@@ -192,14 +193,24 @@ class Session:
             refusal = clearance.redirect_changed()
             self._journal.refused(refusal, ruling)
             raise refusal
+        await self._plans.align(prepared, ruling.judgement.statements)
         prepared.ruling = ruling
         return ruling
+
+    def _describe(self, message: bytes) -> None:
+        if message[HEADER_BYTES : HEADER_BYTES + 1] != b"P":
+            prepared = self._statements.get(read_name(message, HEADER_BYTES + 1)[0])
+            ruling = prepared and prepared.ruling
+            if not (ruling and ruling.generation == self.judge.generation):
+                self._plans.are_in_doubt = True
+        self._pipeline.send(_DESCRIBE, message)
 
     def _execute(self, message: bytes) -> Work | None:
         name = read_name(message, HEADER_BYTES)[0]
         portal = self._portals.get(name)
         ruling = portal and portal.ruling
-        if not (ruling and ruling.generation == self.judge.generation and self._is_routine(ruling)):
+        is_current = ruling and ruling.generation == self.judge.generation
+        if not (ruling and is_current and self._is_routine(ruling)) or ruling.ends_read_only:
             return self._attempt(_EXECUTE, self._execute_slowly, name, message)
         self._pipeline.has_work = True
         self._pipeline.send(_EXECUTE, message, Run(self._journal, ruling.entries))
@@ -215,13 +226,16 @@ class Session:
         approved = portal.approved = portal.approved or {}
         if portal.prepared is None:
             ruling = await self._clearance.to_run(await self.judge.read(_fetch(name)), approved)
-        elif portal.ruling.is_stateful or not self.judge.is_recent(portal.ruling):
-            # A utility statement's names are resolved only now.
-            ruling = portal.ruling = await self._renew(portal.prepared, approved)
-        else:
+        elif portal.is_planned or (
+            self.judge.is_recent(portal.ruling) and not portal.ruling.is_stateful
+        ):
             ruling = portal.ruling
+        else:
+            ruling = portal.ruling = await self._renew(portal.prepared, approved)
         await self._run(_EXECUTE, message, ruling, approved)
         self._pipeline.has_work = True
+        if ruling.ends_read_only:
+            await self._pipeline.aside([messages.SYNC])  # to hear the next transaction's default
 
     def _call(self, message: bytes) -> Work:
         if len(message) < HEADER_BYTES + INT32.size:
@@ -248,8 +262,7 @@ class Session:
 
     def _sync(self, _: bytes) -> None:
         self._pipeline.sync()
-        if self.judge.lasts_for_batch:
-            self.judge.forget()
+        self._end_batch()
 
     def _terminate(self, _: bytes) -> None:
         self._pipeline.pass_on(messages.message(Frontend.TERMINATE))
@@ -262,10 +275,7 @@ class Session:
         )
 
     async def _run(self, kind: int, message: bytes, ruling: Ruling, approved: Approved) -> None:
-        weight = self._sql_names.reserve(ruling.source) if ruling.is_stateful else 0
-        run = await clearance.begin(ruling, approved, self._journal)
-        if ruling.is_stateful:
-            run.on_completed = partial(self._sql_names.apply, ruling, weight=weight)
+        run = await self._clearance.begin(ruling, approved)
         self._pipeline.send(kind, message, run)
         self.judge.sent(ruling)
         if ruling.is_stateful or ruling.copies_in:
@@ -279,12 +289,17 @@ class Session:
         except FatalError:
             raise
         except RefusedError as refusal:
-            await self._denials.refuse(kind, refusal)
+            is_unnamed = kind == _QUERY or (kind == _PARSE and not arguments[0])
+            if await self._denials.refuse(kind, refusal) and is_unnamed:
+                self._statements.put(b"", None)  # as the server does before it parses either
 
     def _end_batch(self) -> None:
         self._pipeline.has_work = False
         if self.judge.lasts_for_batch:
             self.judge.forget()
+        if self.judge.policy.is_read_only:
+            # A function may have changed the default, which the server says only when it is ready.
+            self._pipeline.block()
 
     def _on_setting(self) -> None:
         self.judge.forget()
@@ -301,10 +316,10 @@ class Session:
 
 def _opens_way(statement: Statement) -> bool:
     """Whether it commits nothing, and a lookup may be impossible before it, or make it so."""
-    if statement.boundary is not None:
-        return statement.verb in ("ROLLBACK", "BEGIN", "START")
+    if statement.verb != "SET":
+        return statement.verb in ("ROLLBACK", "ROLLBACK_TO", "BEGIN")
     names = [each.name for effect in statement.effects for each in effect.objects]
-    return statement.verb == "SET" and names in (["transaction"], ["transaction snapshot"])
+    return names in (["transaction"], ["transaction snapshot"])
 
 
 def _fetch(cursor: bytes) -> bytes:

@@ -11,6 +11,7 @@ from gatepass.sql.vocabulary import Group, Kind
 Handler = Callable[[Notes, Node], None]
 
 _ACCESS_SHARE = 1
+_WITH_HOLD = 0x20
 _TRANSACTIONS = {
     "BEGIN": Boundary.BEGIN,
     "START": Boundary.BEGIN,
@@ -77,6 +78,7 @@ def _discard(notes: Notes, node: Node) -> None:
 
 def _declare(notes: Notes, node: Node) -> None:
     notes.declares_cursor = node["portalname"] if node is notes.root else None
+    notes.holds_cursor = bool(node.get("options", 0) & _WITH_HOLD)
     _wrap(notes, node["query"])
 
 

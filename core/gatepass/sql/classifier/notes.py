@@ -72,6 +72,7 @@ class Notes:
     executes: str | None = None
     deallocates: str | None = None
     declares_cursor: str | None = None
+    holds_cursor: bool = False
     uses_cursor: str | None = None
     copies_in: bool = False
     unsettles: bool = False

@@ -144,6 +144,7 @@ def _statement(
         executes=notes.executes,
         deallocates=notes.deallocates,
         declares_cursor=notes.declares_cursor,
+        holds_cursor=notes.holds_cursor,
         uses_cursor=notes.uses_cursor,
         copies_in=notes.copies_in,
         unsettles=notes.unsettles,
