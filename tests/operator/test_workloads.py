@@ -56,6 +56,16 @@ def test_settings_reach_the_objects():
     assert {"gatepass-gateway-default.on.svc", "gw.example.com"} < set(made.hosts)
 
 
+def test_a_gateway_has_a_folder_in_memory_for_keys_and_knows_its_limit():
+    pod = workload().deployment["spec"]["template"]["spec"]
+    (gateway,) = pod["containers"]
+    (writable,) = (each for each in gateway["volumeMounts"] if not each.get("readOnly"))
+    (volume,) = (each for each in pod["volumes"] if each["name"] == writable["name"])
+    assert (writable["mountPath"], volume["emptyDir"]["medium"]) == ("/tmp", "Memory")
+    sources = {each["name"]: each["valueFrom"] for each in gateway["env"]}
+    assert sources["GATEPASS_MEMORY_LIMIT"]["resourceFieldRef"]["resource"] == "limits.memory"
+
+
 def test_what_travels_in_the_bundle_restarts_no_pod():
     assert workload(maxStaleness="1m", idleTimeout="2m").deployment == workload().deployment
 

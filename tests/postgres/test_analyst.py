@@ -103,6 +103,13 @@ async def test_a_worker_that_dies_costs_one_text(analyst, workers):
     assert await waiting == "read b"
 
 
+async def test_a_worker_keeps_to_its_share_of_the_containers_memory(analyst, monkeypatch):
+    monkeypatch.setenv("GATEPASS_MEMORY_LIMIT", str(512 << 20))
+    with pytest.raises(TooComplexError):
+        await analyst.classify("SELECT a" + ",a" * 100_000, POSTGRES)
+    assert await effects(analyst, f"TABLE b -- {'x' * 20_000}") == "read b"
+
+
 async def test_an_abandoned_answer_reaches_nobody_else(analyst, workers):
     asking = await stuck(analyst, workers)
     asking.cancel()

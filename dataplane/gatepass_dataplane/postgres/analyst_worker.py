@@ -44,10 +44,13 @@ def _answer(question: bytes) -> list[bytes]:
 
 def _restrain() -> None:
     """When time or memory is short, the gateway comes first."""
+    # A third of the container's limit for each of the two workers leaves the gateway its own.
+    limit = os.environ.get("GATEPASS_MEMORY_LIMIT", "")
+    allowance = min(int(limit) // 3, MAX_MEMORY_BYTES) if limit.isdecimal() else MAX_MEMORY_BYTES
     os.nice(5)
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     with suppress(ValueError, OSError):  # the limit is lower already, or this is not Linux
-        resource.setrlimit(resource.RLIMIT_DATA, (MAX_MEMORY_BYTES, MAX_MEMORY_BYTES))
+        resource.setrlimit(resource.RLIMIT_DATA, (allowance, allowance))
     with suppress(OSError):
         Path("/proc/self/oom_score_adj").write_text("1000")
 
