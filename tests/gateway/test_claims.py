@@ -134,6 +134,18 @@ async def test_unavoidability_decides_when_a_claimed_name_does_not_resolve(
     assert found == [("default/appdb", "claim_not_resolved")] * warnings
 
 
+@pytest.mark.parametrize(("mode", "outcome"), [("off", 200), ("enforce", "claim_not_resolved")])
+async def test_it_also_decides_when_a_claimed_name_may_not_be_looked_up(scene, mode, outcome):
+    scene.answer = ELSEWHERE
+    await scene.apply(
+        db_service(scene.claimed_name, namespace="team", unavoidability=mode),
+        signing_key(scene.name, name="team", namespaces=["team"], subjects=["*"]),
+        permission(scene.proxied.agent, scene.name, namespace="team", key="team"),
+    )
+    async with scene.calling() as caller:
+        assert await caller.outcome(scene.name) == outcome
+
+
 async def test_under_enforce_only_a_tunnel_that_was_checked_outlasts_dns(scene, monkeypatch):
     for module in (gate, whereabouts):
         monkeypatch.setattr(module, "FRESH_SECONDS", 0.05)
@@ -149,6 +161,15 @@ async def test_under_enforce_only_a_tunnel_that_was_checked_outlasts_dns(scene, 
         unknown = f"new.corp.test:{scene.upstream.port}"
         await scene.apply(known, db_service(unknown, name="new", unavoidability="enforce"))
         assert await tunnel.is_cut()
+
+
+async def test_deleting_a_claim_cuts_no_other_tunnel(scene):
+    scene.answer = ELSEWHERE
+    await scene.apply(db_service(scene.claimed_name, unavoidability="enforce"))
+    async with scene.calling() as caller:
+        tunnel = await caller.connect(scene.name)
+        await scene.apply()
+        assert await tunnel.echoes()
 
 
 async def test_without_its_secrets_a_claim_is_refused_and_revocation_goes_on(scene):

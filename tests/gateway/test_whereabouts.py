@@ -78,3 +78,10 @@ async def test_an_address_stays_claimed_for_a_while_and_through_an_outage():
 async def test_a_name_that_is_not_delegated_is_never_resolved():
     scene = Scene(claim("secret-data.elsewhere.test:5432", Standing.UNDELEGATED))
     assert (await scene.is_claimed("10.0.0.1"), scene.asked) == (False, [])
+    assert scene.whereabouts.unresolved(scene.claims) == list(scene.claims)
+
+
+async def test_every_address_of_a_long_answer_is_claimed():
+    scene = Scene(claim())
+    scene.answer = [f"10.0.0.{number}" for number in range(1, 41)]
+    assert await scene.is_claimed("10.0.0.40")

@@ -14,6 +14,8 @@ from gatepass_operator.plan.claims import InvalidService
 from gatepass_operator.plan.events import events_between
 from gatepass_operator.plan.narrowing import narrowed
 from gatepass_operator.plan.review import review
+from gatepass_operator.plan.revocations import Mark
+from gatepass_operator.plan.signers import WHOLE_KEY
 from tests.support.policy import Agent, db_service, gateway, permission, secret, signing_key
 
 DB, ALIAS, API = "db.example.com:5432", "alias.example.com:5432", "api.example.com:443"
@@ -22,6 +24,7 @@ BOTS = {name: Agent(f"system:serviceaccount:{name}:bot") for name in SPACES}
 READS = {"name": "reads", "operations": ["READ"], "decision": "allow"}
 LOGIN = {"credentialsRef": {"name": "login"}}
 PASSWORD = "correct-horse"
+OTHERS = signing_key(ALIAS, API, namespaces=list(SPACES))
 
 
 def login(namespace="default", **entries):
@@ -122,6 +125,17 @@ def test_a_tenant_is_served_only_what_is_delegated_to_it(world, apply):
     assert claims == [("a/appdb", Standing.UNDELEGATED)]
 
 
+@pytest.mark.parametrize("revoked", [DB, WHOLE_KEY])
+def test_revoking_its_delegation_in_the_registry_does_not_open_its_other_names(
+    world, apply, revoked
+):
+    apply(db_service(DB, namespace="a"), signing_key(DB, name="db", namespaces=["a"]), key=OTHERS)
+    world.wait(marks=[Mark(Ref("SigningKey", "", "db"), revoked)])
+    assert reason(world, "a") == "NotDelegated"
+    (rival,) = world.verdict(BOTS["a"], ALIAS).rivals
+    assert rival.standing is Standing.FAULTY
+
+
 @pytest.mark.parametrize("written", [DB, "DB.example.com"])
 def test_an_unreadable_service_goes_on_claiming(world, apply, written):
     apply()
@@ -202,6 +216,22 @@ def test_rules_beyond_a_budget_stay_out_of_the_bundle(world, apply, budget, want
     apply(*(db_service(host, *rules, name=name, namespace=space) for space, host, name in places))
     assert [reason(world, space, name) for space, _, name in places] == [*wanted, "InForce"]
     assert fates(world, ALIAS)[1] == "claim_not_in_force"
+
+
+def test_a_tenant_that_swells_its_secret_displaces_only_its_own_services(world, apply):
+    def services(namespace, day):
+        hosts = {f"s{n}": f"{n}x.example.com:5432" for n in range(50)}
+        return [
+            created(db_service(host, name=name, namespace=namespace, **LOGIN), day)
+            for name, host in hosts.items()
+        ]
+
+    newer = [f"t{n}" for n in range(5)]
+    key = signing_key("*.example.com:5432", namespaces=["*"])
+    steady = [*services("a", 1), *(each for t in newer for each in (*services(t, 2), login(t)))]
+    for value, troubled in (("app", set()), ("\x01" * 1024, {"a"})):
+        plan = apply(*steady, login("a", username=value, password=value), key=key)
+        assert {ref.namespace for ref, each in plan.claimants.items() if each.faults} == troubled
 
 
 @pytest.mark.parametrize("label", ["h", ".".join(["h" * 60] * 3)])

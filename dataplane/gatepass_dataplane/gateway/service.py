@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -33,8 +33,9 @@ from gatepass.tunnel.tls import ServerContext, server_context
 from gatepass_dataplane.gateway.authorizer import Authorizer, RegistryAccess
 from gatepass_dataplane.gateway.gate import Gate
 from gatepass_dataplane.gateway.metrics import exported
+from gatepass_dataplane.gateway.resolver import SystemResolver
 from gatepass_dataplane.gateway.tunnels import handle
-from gatepass_dataplane.gateway.upstreams import Resolver, system_resolver
+from gatepass_dataplane.gateway.upstreams import Resolver
 
 log = get_logger()
 
@@ -50,7 +51,7 @@ class GatewayConfig:
     sl5_identity_oid: str = DEFAULT_IDENTITY_OID
     metrics: Destination | None = None
     otlp_endpoint: str | None = None
-    resolver: Resolver = system_resolver
+    resolver: Resolver = field(default_factory=SystemResolver)
 
 
 class _Tls(NamedTuple):

@@ -22,7 +22,7 @@ from gatepass_dataplane.gateway.authorizer import Case
 from gatepass_dataplane.gateway.detours import Detour
 from gatepass_dataplane.gateway.gate import AUDIT_DEADLINE_SECONDS, Gate
 from gatepass_dataplane.gateway.inspection import Carrier, DatabaseCarrier, DatabaseTerms, Passage
-from gatepass_dataplane.gateway.upstreams import dial, resolve
+from gatepass_dataplane.gateway.upstreams import MAX_DIALLED, dial, resolve
 
 _MAX_QUOTED_AUTHORITY = 300
 _UNTOLD = {403: "forbidden", 502: "bad_gateway"}
@@ -157,6 +157,7 @@ class _Tunnel:
         """Only a permitted name is ever resolved: a DNS query is itself a way to send data out."""
         found = await resolve(destination.host, self._gate.resolver, self._dial_timeout)
         self._gate.whereabouts.learn(destination.host, found)
+        found = found[:MAX_DIALLED]
         if allowed := [address for address in found if verdict.grant_for(address)]:
             return allowed
         self._fields["dest_addresses"] = list(map(str, found))

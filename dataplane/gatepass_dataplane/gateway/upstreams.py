@@ -1,21 +1,15 @@
 """Reaching an upstream: resolve its name once, and dial only addresses from that one answer."""
 
 import asyncio
-import socket
 from collections.abc import Awaitable, Callable, Sequence
-from ipaddress import ip_address
 
 from gatepass.permissions.addresses import Address, fixed_addresses
 
 Resolver = Callable[[str], Awaitable[Sequence[Address]]]
 
-_MAX_ADDRESSES = 16
+MAX_DIALLED = 16
+"""How many of a name's addresses a tunnel may try."""
 _MIN_SECONDS_PER_ADDRESS = 2.0
-
-
-async def system_resolver(host: str) -> Sequence[Address]:
-    answers = await asyncio.get_running_loop().getaddrinfo(host, None, type=socket.SOCK_STREAM)
-    return [ip_address(answer[4][0]) for answer in answers]
 
 
 async def resolve(host: str, resolver: Resolver, timeout: float) -> Sequence[Address]:
@@ -24,7 +18,7 @@ async def resolve(host: str, resolver: Resolver, timeout: float) -> Sequence[Add
         return fixed
     try:
         async with asyncio.timeout(timeout):
-            return list(dict.fromkeys(await resolver(host)))[:_MAX_ADDRESSES]
+            return list(dict.fromkeys(await resolver(host)))
     except OSError:
         return []
 

@@ -84,11 +84,16 @@ class Whereabouts:
         return next((each for each in claims if overlap(self._addresses(each), addresses)), None)
 
     def unresolved(self, claims: Iterable[Claim]) -> list[Claim]:
-        """Those whose latest lookup failed."""
-        return [each for each in claims if (name := self._name(each)) and name.has_failed]
+        """Those whose latest lookup failed, or that may not be looked up."""
+        return [each for each in claims if self._is_unresolved(each)]
 
     def was_ever_found(self, claim: Claim) -> bool:
         return bool(self._addresses(claim))
+
+    def _is_unresolved(self, claim: Claim) -> bool:
+        if name := self._name(claim):
+            return name.has_failed
+        return claim.standing is Standing.UNDELEGATED and not claimed_addresses(claim)
 
     def _name(self, claim: Claim) -> _Name | None:
         return self._names.get(_resolvable_host(claim) or "")

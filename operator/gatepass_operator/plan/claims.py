@@ -143,30 +143,30 @@ def _alone(resource: Claiming, setting: Setting, known: Claimant | None) -> Clai
     spec = resource.spec if isinstance(resource, DBService) else None
     upstream = resource.spec.upstream if isinstance(resource, DBService) else resource.upstream
     gateway = (spec and spec.gateway_ref) or default_gateway(setting.gateways)
+    is_admin = namespace == admin
     accepting = [each for each in setting.signers.values() if accepts(each, namespace, admin)]
-    is_delegated = namespace == admin or any(
-        upstream and not each.fault and covering_delegations(each, upstream) for each in accepting
-    )
     credentials: Mapping[str, str] = {}
     if spec is None:
         faults = [Fault(StatusReason.INVALID, "it cannot be read")]
     else:
         credentials, secret_fault = _credentials(spec, namespace, setting)
-        undelegated = f"no SigningKey delegates {upstream} to namespace {namespace}"
         found = (
-            None if is_delegated else Fault(StatusReason.NOT_DELEGATED, undelegated, _UPSTREAM),
+            None if is_admin else _delegation_fault(spec.upstream, namespace, accepting),
             _gateway_fault(gateway, namespace, setting),
             secret_fault,
         )
         faults = list(filter(None, found))
-    if upstream is None or not (namespace == admin or accepting):
+    if upstream is None or not (is_admin or accepting):
         return Claimant(resource, None, gateway, tuple(faults))
+    # Revoked delegations count here: else a writer of the registry could open its other names.
+    written = (delegation for each in accepting for delegation in each.spec.delegations)
+    may_resolve = is_admin or any(each.destination.covers(upstream) for each in written)
     claim = Claim(
         kind=resource.kind,
         name=f"{namespace}/{resource.metadata.name}",
-        callers=EVERYONE if namespace == admin else namespace,
+        callers=EVERYONE if is_admin else namespace,
         destination=upstream,
-        standing=Standing.FAULTY if is_delegated else Standing.UNDELEGATED,
+        standing=Standing.FAULTY if may_resolve else Standing.UNDELEGATED,
         unavoidability=spec.unavoidability.value if spec else "enforce",
     )
     if spec is None or faults:
@@ -191,6 +191,15 @@ def _may_go_unread(spec: DBServiceSpec) -> bool:
         for rule in spec.connection_rules
     )
     return replicates or spec.allow_gss_encryption or spec.tls_mode is TlsMode.PASSTHROUGH
+
+
+def _delegation_fault(
+    upstream: Destination, namespace: str, accepting: Iterable[Signer]
+) -> Fault | None:
+    if any(not each.fault and covering_delegations(each, upstream) for each in accepting):
+        return None
+    message = f"no SigningKey delegates {upstream} to namespace {namespace}"
+    return Fault(StatusReason.NOT_DELEGATED, message, _UPSTREAM)
 
 
 def _gateway_fault(name: str, namespace: str, setting: Setting) -> Fault | None:
@@ -293,4 +302,7 @@ class _Ledger:
         if claimant.needs_certificate:
             names = len(claim.key) + 3 * len(str(claim.destination))
             size = _CERTIFICATE_BYTES + names + len(json.dumps(dict(claimant.credentials)))
+            if claim.callers != EVERYONE:
+                share = settings.secret_bytes_per_namespace
+                yield f"the secrets of namespace {claim.callers}", size, share
             yield f"the secrets of {gateway}", size, settings.secret_bytes

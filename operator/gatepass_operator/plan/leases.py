@@ -32,7 +32,8 @@ class Settings:
     """What one tenant can make us sign. The administrator has no limit."""
     claims_per_namespace: int = 50
     claimed_bytes_per_namespace: int = 512 << 10
-    """One tenant's share of every bundle: how many claims, and how much their specs may take."""
+    secret_bytes_per_namespace: int = 128 << 10
+    """One tenant's share: how many claims, and how much their specs and secrets may take."""
     claimed_bytes: int = 32 << 20
     """What the specs of all tenants together may take in one bundle."""
     secret_bytes: int = 900 << 10
