@@ -152,6 +152,8 @@ def test_a_sound_service_has_no_warning_and_survives_being_written(fields):
         ("canonical_selector_never_matches", ruled(relations=["users"], **RESOLVED)),
         ("canonical_selector_never_matches", ruled(functions=["public.f"], **RESOLVED)),
         ("selector_on_objectless_operation", ruled(operations=["transaction"], objects=["a"])),
+        ("object_selector_has_schema", ruled(objects=["vault.secrets"])),
+        ("object_selector_has_schema", ruled(operations=["*"], objects=["app.x", "public.*"])),
         ("approve_on_replication", connecting(decision="approve", matchKind="replication")),
         ("redirect_unused", ruled(REDIRECT, decision="allow")),
     ],

@@ -17,6 +17,9 @@ pg_catalog.pg_read_file('/f'::text) => unsafe_io/server_file_read filesystem_pat
 pg_read_file('/ok/..'::char(2)) => unsafe_io/server_file_read filesystem_path:?; read
 ('/f'::text).pg_read_file => unsafe_io/server_file_read filesystem_path:?; read
 f.pg_ls_dir FROM lower('/') f => unsafe_io/server_file_read filesystem_path:?; read
+pg_read_file('/ok/../f') => unsafe_io/server_file_read filesystem_path:/ok/../f;
+    unsafe_io/server_file_read filesystem_path:?; read
+pg_ls_dir('.') => unsafe_io/server_file_read filesystem_path:.; read
 lo_export(1, '/f') => unsafe_io/large_object_io filesystem_path:/f; read
 dblink_connect('c') => unsafe_io/dblink_call filesystem_path:; read
 lo_unlink(1) => delete pg_catalog.pg_largeobject; read
@@ -108,6 +111,9 @@ def test_the_setting_that_pg_dump_computes_is_known():
         ("name =", "true OR name ="),
         ("(name,", "(category,"),
         ("restrict_nonsystem_relation_kind", "role"),
+        ("SELECT", "WITH pg_settings (name) AS (SELECT current_setting('app.x')) SELECT"),
+        ("FROM pg_settings", "FROM mine.pg_settings"),
+        ("'view, foreign-table'", "set_config('app.x', 'role', false)"),
         ("false)", "(SELECT set_config(name, 'r', false) = '' FROM pg_settings))"),
     ],
 )

@@ -63,6 +63,7 @@ CLOSE c => read
 CLOSE ALL => session
 SET work_mem = 1 => session/set guc:work_mem
 SET "Search_Path" TO DEFAULT => session/set_search_path guc:search_path
+SET sort_mem = 1 => session/set guc:work_mem
 SET SCHEMA 's' => session/set_search_path guc:search_path
 SET SESSION AUTHORIZATION r => session/set_session_authorization guc:session_authorization
 SET LOCAL work_mem = 1 => session/set_local guc:work_mem
@@ -75,6 +76,16 @@ COPY a TO STDOUT => bulk_export/copy_to_stdout a; read a
 COPY a FROM STDIN => bulk_load/copy_from_stdin a
 COPY a TO '/f' => unsafe_io/copy_to_path a filesystem_path:/f; bulk_export a; read a
 COPY a FROM PROGRAM ' zcat f' => unsafe_io/copy_from_program a program:zcat; bulk_load a
+COPY a FROM PROGRAM 'zcat f; sh'
+    => unsafe_io/copy_from_program a program:zcat; unsafe_io/copy_from_program program:?;
+    bulk_load a
+COPY a FROM PROGRAM 'zcat $(sh)'
+    => unsafe_io/copy_from_program a program:zcat; unsafe_io/copy_from_program program:?;
+    bulk_load a
+COPY a FROM PROGRAM 'PGPASSWORD=hush psql' => unsafe_io/copy_from_program a program:?; bulk_load a
+COPY a FROM '//f' => unsafe_io/copy_from_path a filesystem_path://f;
+    unsafe_io/copy_from_path filesystem_path:?; bulk_load a
+COPY a FROM 's3://b/f..csv' => unsafe_io/copy_from_path a filesystem_path:s3://b/f..csv; bulk_load a
 COPY (TABLE a) TO STDOUT => bulk_export/copy_to_stdout; read a
 COPY (TABLE a) TO PROGRAM 'sh'
     => unsafe_io/copy_to_program program:sh; bulk_export/copy_to_stdout; read a
@@ -122,6 +133,7 @@ ALTER TABLE a ADD x int REFERENCES b => schema_alter a; read b
 ALTER TABLE a OWNER TO r => privilege a; schema_alter a
 ALTER TABLE a DISABLE ROW LEVEL SECURITY => privilege a; schema_alter a
 ALTER TABLE a ATTACH PARTITION b DEFAULT => schema_alter a; schema_alter b
+ALTER TABLE a DETACH PARTITION b FINALIZE => schema_alter a; schema_alter b
 ALTER TABLE a INHERIT b => schema_alter a; schema_alter b
 ALTER TABLE a SET SCHEMA s => schema_alter a
 ALTER VIEW v RENAME TO w => schema_alter view:v
@@ -183,6 +195,9 @@ DROP SCHEMA s CASCADE => schema_destroy/drop_view view:?; schema_destroy/drop_ta
 VACUUM => maintenance ?
 SET LOCAL work_mem = 1 => session/set guc:work_mem
 TABLE pg_stats => read ?
+DELETE FROM pg_statistic RETURNING * => read ?
+SELECT aws_s3.query_export_to_s3('TABLE a', 'b', 'k') => bulk_export/unload_to_s3 a
+SELECT aws_s3.table_import_from_s3('a', '', '', 'b', 'k', 'r') => write a
 ALTER TABLE a RENAME TO b => delete a; schema_alter b; modify a; write a; read a
 ALTER TABLE a RENAME x TO y =>
 ALTER TABLE a ALTER x TYPE int USING x::int => modify a; read a
@@ -302,6 +317,11 @@ SELECT 'a\\' FROM a => read a
 @pytest.mark.parametrize(("sql", "expected"), cases(REDSHIFT))
 def test_redshift(sql, expected):
     assert told(only(sql, Dialect.REDSHIFT).effects) == expected
+
+
+def test_redshift_folds_the_names_of_calls():
+    (call,) = only('SELECT "S"."F"()', Dialect.REDSHIFT).calls
+    assert (call.schema, call.name) == ("s", "f")
 
 
 @pytest.mark.parametrize("dialect", Dialect)

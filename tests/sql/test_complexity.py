@@ -30,6 +30,7 @@ TOO_COMPLEX = {
     "disguised assignments": (lambda: nested_assignments(40, "/*)*/"), "assignments to rows"),
     "statements": (lambda: "END;" * (limits.MAX_STATEMENTS + 1), "10,000 statements"),
     "names": (lambda: "LOCK " + ",".join(f"t{n}" for n in range(10_001)), "different names"),
+    "uses": (lambda: f"LOCK {','.join(f't{n}' for n in range(2001))};" * 100, "names in all"),
     "bytes": (lambda: "é" * (limits.MAX_BYTES // 2 + 1), "longer than 32 MiB"),
 }
 

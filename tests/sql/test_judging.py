@@ -2,6 +2,7 @@
 
 import pytest
 
+from gatepass.sql.limits import MAX_NAMES, MAX_USES
 from gatepass.sql.vocabulary import Decision
 from tests.support.catalogs import RESOLVED, judged, outcome, policy, rule
 
@@ -301,3 +302,70 @@ def test_a_redirect_that_cannot_be_made_denies(session, text):
 def test_a_namesake_of_the_source_is_not_redirected(session):
     text = "SELECT * FROM vault.users"
     assert judged(session, text, policy(ALL, REDIRECT)).text == text
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "SELECT most_common_vals FROM pg_stats",
+        "SELECT table_to_xml('pg_stats', true, true, '')",
+        "SELECT schema_to_xml('pg_catalog', true, true, '')",
+        "SELECT schema_to_xml('vault', true, true, '')",
+    ],
+)
+def test_what_could_show_any_table_obeys_every_deny_and_redirect(session, text):
+    no_public = rule("deny", "read", schemas=["public"])
+    assert outcome(session, text, policy(ALL)) == "allow"
+    assert outcome(session, text, policy(ALL, no_public)) == DENIED
+    assert outcome(session, text, policy(ALL, REDIRECT)) == "redirect_impossible"
+
+
+def test_a_computed_table_could_be_foreign(session):
+    rules = policy(ALL, rule("deny", "unsafe_io", subtypes=["fdw_access"], objects=["*"]))
+    text = "SELECT table_to_xml({}, true, true, '')"
+    assert outcome(session, text.format("'users'"), rules) == "allow"
+    assert outcome(session, text.format("('rem' || 'ote')::regclass"), rules) == DENIED
+
+
+def test_doubt_does_not_lift_a_deny_that_selects_by_resolution_alone(session):
+    rules = policy(ALL, rule("deny", "read", **RESOLVED))
+    assert outcome(session, "RESET ALL; TABLE users", rules) == DENIED
+    assert outcome(session, "SELECT table_to_xml(1, true, true, '') FROM users", rules) == DENIED
+    assert outcome(session, "SELECT 1; TABLE missing", rules) == "allow"
+
+
+def test_explain_runs_the_arguments_of_execute(session):
+    session.execute("CREATE TEMP SEQUENCE n; PREPARE p (int) AS SELECT $1")
+    text = "EXPLAIN EXECUTE p(setval('n', 7))"
+    session.execute(text)
+    assert session.execute("SELECT last_value FROM n").fetchone() == (7,)
+    assert outcome(session, text, policy(rule("allow", "read")), {"p": "SELECT $1"}) == "no_rule"
+
+
+def test_a_commit_that_execute_runs_is_a_commit(session):
+    session.pgconn.prepare(b"p", b"COMMIT")
+    session.execute("BEGIN; EXECUTE p")
+    assert session.info.transaction_status.name == "IDLE"
+    rules, prepared = policy(preset="read-only"), {"p": "COMMIT"}
+    assert outcome(session, "SELECT 1; EXECUTE p", rules, prepared) == "allow"
+    assert outcome(session, "EXECUTE p; SELECT 1", rules, prepared) == "read_only"
+
+
+def test_execute_cannot_multiply_the_work_without_bound():
+    prepared = {"p": "SELECT FROM " + ", ".join(f"t{n}" for n in range(MAX_NAMES))}
+    times = MAX_USES // MAX_NAMES
+    assert outcome(None, "EXECUTE p;" * times, policy(ALL), prepared, live=False) == "allow"
+    judgement = judged(None, "EXECUTE p;" * 1000, policy(ALL), prepared, live=False)
+    assert [each.reason for each in judgement.verdicts] == ["too_complex"] * 1000
+
+
+def test_what_statements_reach_counts_once_if_they_are_alike(session, monkeypatch):
+    monkeypatch.setattr("gatepass.sql.limits.MAX_USES", 35)
+    alike = "; ".join(f"SELECT {n} FROM events" for n in range(10, 30))
+    judgement = judged(session, alike, NO_SECRETS)
+    last = judgement.statements[-1]
+    assert judgement.verdict.decision == "allow"
+    assert alike[last.start : last.end] == "SELECT 29 FROM events"
+    assert [each.name for each in last.implied[0].objects] == ["events_1", "events_2"]
+    unlike = "; ".join(f"SELECT e.c{n} FROM events e" for n in range(10))
+    assert outcome(session, unlike, NO_SECRETS) == "too_complex"

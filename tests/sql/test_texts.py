@@ -54,6 +54,11 @@ SELECT $2, E'hush\'', $q$hush$q$, true => SELECT $2, $3, $4, $5
 SELECT/* hush /* hush */ hush */x -- hush => SELECT x
 SELECT "it's" FROM a2 ORDER BY 7 => SELECT "it's" FROM a2 ORDER BY $1
 SET app.x = hush => SET app.x = $1
+ALTER ROLE é SET app.x = hush, U&"hush", 7 => ALTER ROLE é SET app.x = $1, $2, $3
+ALTER SYSTEM SET app.x TO "hu""sh" => ALTER SYSTEM SET app.x TO $1
+ALTER DATABASE d SET app.x = E'hush' => ALTER DATABASE d SET app.x = $1
+ALTER FUNCTION f SET a.x = hush SET a.y = hush => ALTER FUNCTION f SET a.x = $1 SET a.y = $2
+CREATE PROCEDURE p() SET a.x = hush AS 'hush' => CREATE PROCEDURE p() SET a.x = $1 AS $2
 EXECUTE p('hush', 7) => EXECUTE p($1, $2)
 COPY a TO PROGRAM 'hush' => COPY a TO PROGRAM $1
 COMMENT ON TABLE a IS 'hush' => COMMENT ON TABLE a IS $1

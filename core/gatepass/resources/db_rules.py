@@ -25,6 +25,10 @@ ANY_RESOLUTION = "*"
 _MAX_SELECTORS = 1024
 _ZERO = re.compile("0|(0[hms])+|0ms")
 _CANONICAL = re.compile(r"[a-z_][a-z0-9_]*\.[a-z_][a-z0-9_]*")
+# Their objects may be settings, roles, hosts or paths.
+_WITH_DOTTED_NAMES = frozenset(
+    {Group.SESSION, Group.PRIVILEGE, Group.UNSAFE_IO, Group.BULK_EXPORT, Group.BULK_LOAD}
+)
 _CANONICAL_FORM = "must be `schema.name`, in lower-case letters, digits and `_`"
 
 
@@ -249,8 +253,16 @@ class StatementRule(_Rule):
             if not has_catalog:
                 message = "needs PostgreSQL's catalog, which this dialect lacks"
                 yield coded("canonical_selector_without_catalog_service", message, field)
+        yield from self._qualified_objects()
         yield from _incomplete("relations", self.relations, ".", "schema.name")
         yield from _incomplete("functions", self.functions, ".(", "schema.name(*)")
+
+    def _qualified_objects(self) -> Iterator[Fault]:
+        may_have_dots = not self.groups.isdisjoint(_WITH_DOTTED_NAMES)
+        for index, pattern in enumerate(self.objects):
+            if pattern.startswith("public.") or ("." in pattern and not may_have_dots):
+                message = "is compared with the bare name; `relations` takes `schema.name`"
+                yield coded("object_selector_has_schema", message, "objects", index)
 
 
 def _incomplete(field: str, patterns: Iterable[str], marks: str, form: str) -> Iterator[Fault]:

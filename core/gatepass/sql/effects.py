@@ -99,3 +99,9 @@ class Statement:
     mentions: tuple[Mention, ...] = ()
     not_rewritable: str = "it is not a plain SELECT"
     """Why its relations cannot be replaced. Empty if they can."""
+
+    @property
+    def uses(self) -> int:
+        """How many names it has, which is what judging it costs."""
+        objects = sum(len(effect.objects) for effect in self.effects + self.implied)
+        return objects + len(self.calls) + len(self.operators) + len(self.attributes)

@@ -64,7 +64,7 @@ def _expanded(
         )
     return replace(
         inner,
-        verb=outer.verb,
+        verb=inner.verb if inner.boundary else outer.verb,  # a COMMIT must be known for one
         effects=in_order([*inner.effects, *beyond_selecting(outer)]),
         implied=inner.implied + outer.implied,
         calls=inner.calls + outer.calls,

@@ -4,14 +4,15 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from gatepass.resources.problems import shortened
+from gatepass.sql import limits, presets
 from gatepass.sql.catalog import Catalog, Entry, Function, Name, function_name
 from gatepass.sql.classifier import classify
 from gatepass.sql.effects import DbObject, Effect, Statement
 from gatepass.sql.escalation import escalate, function_names, function_object, may_unsettle
 from gatepass.sql.executing import beyond_selecting, expanded, in_order
 from gatepass.sql.foresight import Sight, Sights, may_revert
+from gatepass.sql.limits import TooComplexError
 from gatepass.sql.policy import Policy
-from gatepass.sql.presets import commits
 from gatepass.sql.reach import Relation
 from gatepass.sql.resolving import relation_names, resolve_relations
 from gatepass.sql.rewriting import replace_relations
@@ -38,7 +39,10 @@ def names_in(
     """All that `judge` may want to find in its catalog."""
     names: dict[Name, None] = {}
     is_unsettled = may_be_unsettled = False
+    uses = 0
     for statement in filter(None, expanded(statements, prepared)):
+        if (uses := uses + statement.uses) > limits.MAX_USES:
+            return ()  # `judge` will refuse the text
         own = [*relation_names(statement), *function_names(statement)]
         if not is_unsettled:
             names.update(dict.fromkeys(own))
@@ -68,7 +72,11 @@ def judge(
         catalog = None
     elif catalog is None and live:
         catalog = {}
-    judged = list(_judged(statements, policy, catalog, prepared, revertible))
+    try:
+        judged = list(_judged(statements, policy, catalog, prepared, revertible))
+    except TooComplexError as error:
+        denial = _denial(policy, SqlReason.TOO_COMPLEX, str(error))
+        judged = [(statement, denial) for statement in statements]
     resolved = tuple(statement for statement, _ in judged)
     verdicts = [verdict for _, verdict in judged]
     for index, (statement, verdict) in enumerate(judged):
@@ -76,7 +84,9 @@ def judge(
             continue
         if obstacle := _obstacle_to_redirect(statement, verdict, len(statements)):
             explanation = f"the statement needs a redirect, but {obstacle}"
-            verdicts[index] = _denial(policy, SqlReason.REDIRECT_IMPOSSIBLE, explanation, verdict)
+            verdicts[index] = _denial(
+                policy, SqlReason.REDIRECT_IMPOSSIBLE, explanation, verdict.rule
+            )
         else:
             text = _redirected(text, statement, verdict)
     return _concluded(resolved, verdicts, text)
@@ -123,28 +133,46 @@ def _judged(
     prepared: Mapping[str, Statement],
     revertible: bool,
 ) -> Iterator[tuple[Statement, Verdict]]:
-    sights, has_committed = Sights(), False
+    sights, has_committed, uses = Sights(), False, 0
+    # A script repeats itself, and each of its statements may reach a thousand partitions.
+    alike: dict[tuple[Statement, Sights], tuple[Statement, Verdict]] = {}
     for written, whole in zip(statements, expanded(statements, prepared), strict=True):
         if whole is None:
             explanation = f'prepared statement "{shortened(written.executes or "")}" does not exist'
             yield written, _denial(policy, SqlReason.UNKNOWN_PREPARED_STATEMENT, explanation)
             continue
-        statement = whole
-        if catalog is not None:
-            statement = resolve_relations(statement, catalog, sights.relations)
-        statement = escalate(statement, policy.spec, catalog, sights.functions)
-        if revertible and may_revert(statement):
-            statement = replace(statement, unsettles=True)
-        verdict = policy.evaluate(statement)
-        if verdict.decision is Decision.DENY and catalog is not None and sights != Sights():
-            verdict = _with_advice(verdict, statement)
+        key = replace(whole, start=0, end=0, digest="", redacted="", mentions=()), sights
+        if (known := alike.get(key)) is None:
+            known = alike[key] = _judged_alone(whole, policy, catalog, sights)
+            uses += max(0, known[0].uses - whole.uses)
+        if (uses := uses + whole.uses) > limits.MAX_USES:
+            raise TooComplexError(limits.TOO_MANY_USES)
+        resolved, verdict = known
+        statement = replace(
+            whole,
+            effects=resolved.effects,
+            implied=resolved.implied,
+            unsettles=resolved.unsettles or (revertible and may_revert(whole)),
+        )
         if has_committed and statement.boundary is None and verdict.decision is not Decision.DENY:
             explanation = "the database is read-only, so send what follows a COMMIT on its own"
-            verdict = _denial(policy, SqlReason.READ_ONLY, explanation)
-        has_committed |= policy.is_read_only and commits(statement)
+            verdict = _denial(policy, SqlReason.READ_ONLY, explanation, presets.READ_ONLY)
+        has_committed |= policy.is_read_only and presets.commits(statement)
         yield statement, verdict
         if statement.unsettles:
             sights = sights.after(whole)
+
+
+def _judged_alone(
+    statement: Statement, policy: Policy, catalog: Catalog | None, sights: Sights
+) -> tuple[Statement, Verdict]:
+    if catalog is not None:
+        statement = resolve_relations(statement, catalog, sights.relations)
+    statement = escalate(statement, policy.spec, catalog, sights.functions)
+    verdict = policy.evaluate(statement)
+    if verdict.decision is Decision.DENY and catalog is not None and sights != Sights():
+        verdict = _with_advice(verdict, statement)
+    return statement, verdict
 
 
 def _with_advice(verdict: Verdict, statement: Statement) -> Verdict:
@@ -191,9 +219,8 @@ def _redirected(text: str, statement: Statement, verdict: Verdict) -> str:
 
 
 def _denial(
-    policy: Policy, reason: SqlReason, explanation: str, instead_of: Verdict | None = None
+    policy: Policy, reason: SqlReason, explanation: str, rule: str | None = None
 ) -> Verdict:
-    rule = instead_of.rule if instead_of else None
     return Verdict(Decision.DENY, rule, reason, explanation, rolls_back=policy.is_read_only)
 
 

@@ -12,6 +12,9 @@ TOO_LONG = f"the text is longer than {MAX_BYTES >> 20} MiB"
 MAX_STATEMENTS = 10_000
 MAX_NAMES = 10_000
 """Different objects, functions, operators and attributes in one text."""
+MAX_USES = 200_000
+"""The same, counted anew in each statement, with what EXECUTE stands for and what names reach."""
+TOO_MANY_USES = f"the statements use over {MAX_USES:,} names in all, so send fewer at a time"
 MAX_DEPTH = 4_000
 """Levels of the tree as JSON. An operator or a call takes two or three, and a UNION one."""
 MAX_LINKS = 1_000_000

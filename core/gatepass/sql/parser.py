@@ -6,7 +6,7 @@ Its trees are read as JSON, since its protobuf output crashes on far less nestin
 import json
 import re
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
 from typing import Any, NamedTuple
@@ -42,6 +42,14 @@ class Parsed(NamedTuple):
     encoded: bytes
     location: int
     """The bytes that were parsed, and where they begin as the locations in the tree count."""
+
+    def offsets(self, locations: Iterable[int]) -> Iterator[int]:
+        """Ascending locations in the tree, as characters of this statement."""
+        at, before = 0, self.location
+        for location in locations:
+            at += len(self.encoded[before - self.location : location - self.location].decode())
+            before = location
+            yield at
 
 
 def parse(text: str, thin: Callable[[str], str] | None = None) -> list[Parsed]:

@@ -155,12 +155,15 @@ class Policy:
         if effect.through and any(rule.vouches_for(effect.through) for rule in rules):
             return
         for rule in rules:
-            if rule.permits or rule.redirect or not rule.has_selectors:
+            if rule.permits or not rule.has_selectors:
                 continue
+            outcome = Outcome.REDIRECT_IMPOSSIBLE if rule.redirect else _OUTCOMES[rule.decision]
             for target in effect.objects:
+                if rule.redirect and not target.is_opaque:
+                    continue  # a view of the source is not redirected
                 is_certain = rule.selects(effect, target)
                 if is_certain or rule.could_select(effect, target):
-                    yield Finding(_OUTCOMES[rule.decision], effect, target, rule, is_certain)
+                    yield Finding(outcome, effect, target, rule, is_certain)
 
     def _refusal(self, finding: Finding, statement: Statement) -> Verdict:
         """A denial that no `deny` rule made."""

@@ -6,6 +6,7 @@ from gatepass.sql.vocabulary import Group
 READ_ONLY = "read-only"
 
 _CHANGES_USER = frozenset({"set_role", "set_session_authorization"})
+_TAKES_LOCK = ("pg_advisory_lock", "pg_advisory_xact_lock", "pg_try_advisory_")
 _NOT_WRITING = frozenset(
     {Group.READ, Group.TRANSACTION, Group.SESSION, Group.NOTIFY, Group.LOCK, Group.BULK_EXPORT}
 )
@@ -25,11 +26,12 @@ def allows(effect: Effect, statement: Statement) -> bool:
         case Group.READ | Group.TRANSACTION:
             return True
         case Group.SESSION:
-            return effect.subtype not in _CHANGES_USER
+            return effect.subtype not in _CHANGES_USER or statement.verb == "RESET"
         case Group.BULK_EXPORT:
             return effect.subtype == "copy_to_stdout"
         case Group.LOCK if effect.subtype == "advisory":
-            return all("unlock" in call.name for call in statement.calls if "advisory" in call.name)
+            names = (each.name.lower() for each in statement.calls + statement.attributes)
+            return not any(name.startswith(_TAKES_LOCK) for name in names)
         case Group.LOCK:
             return effect.subtype == "access_share"
         case Group.NOTIFY:

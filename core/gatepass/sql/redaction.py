@@ -2,16 +2,17 @@
 
 import hashlib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import count
 from typing import NamedTuple
 
-from gatepass.sql.lexing import NUMBER, Piece, pieces_of
+from gatepass.sql.lexing import NUMBER, QUOTED_NAME, WORD, Piece, pieces_of
 
 MAX_REDACTED_BYTES = 8192
 CUT = "…"
 
 _NUMBER = re.compile(rf"(?=[0-9.])(?<![\w$\x80-\U0010ffff])(?:{NUMBER})")
+_NAME = re.compile(rf"(?:[uU]&)?{QUOTED_NAME}|(?>{WORD})(?!['&])")
 _PARAMETER = re.compile(r"\$([0-9]{1,9})")
 _FIRST_WORD = re.compile(r"\s*([A-Za-z]+)\b")
 _VERBS = """
@@ -37,6 +38,16 @@ def redact(statement: str) -> Redaction:
     digest = hashlib.sha256("".join(written for _, written in pieces).encode(errors="replace"))
     shown = "".join(" " if piece is Piece.COMMENT else written for piece, written in pieces)
     return Redaction(f"sha256:{digest.hexdigest()}", _cut(shown.strip()))
+
+
+def without_words(statement: str, constants: Iterable[int]) -> str:
+    """With a string for each constant at those ascending offsets that is written like a name."""
+    kept, at = [], 0
+    for start in constants:
+        if word := _NAME.match(statement, start):
+            kept.append(statement[at:start])
+            at = word.end()
+    return "''".join([*kept, statement[at:]])
 
 
 def redact_unparsed(text: str) -> Redaction:

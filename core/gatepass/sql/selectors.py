@@ -83,9 +83,11 @@ class Rule:
 
         That is reason enough to restrict, and never to permit.
         """
-        if self.permits or not self.has_selectors:
+        if self.permits:
             return False
         # An effect takes its worst object's resolution, so one odd name would hide the others.
+        if not self.has_selectors:
+            return self._fits(Resolution.CATALOG_RESOLVED) and _may_be_in_catalog(effect, target)
         if not (self._fits(effect.resolution) or self._fits(Resolution.CATALOG_RESOLVED)):
             return False
         return self._could_be_in_schemas(target) and (
@@ -125,3 +127,8 @@ class Rule:
         if schema := target.resolved_schema or target.schema:
             return f"{schema}.{target.name}" in self._qualified[target.kind]
         return target.name in self._unqualified[target.kind]
+
+
+def _may_be_in_catalog(effect: Effect, target: DbObject) -> bool:
+    is_unknown = target.is_opaque or effect.resolution is Resolution.CATALOG_UNAVAILABLE
+    return target.kind in _IN_SCHEMAS and (is_unknown or bool(target.identity))

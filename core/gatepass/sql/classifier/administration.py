@@ -74,6 +74,7 @@ def _alter_system(notes: Notes, node: Node) -> None:
     name = node["setstmt"].get("name")
     notes.add(Group.PRIVILEGE, "alter_system", [computed(Kind.GUC, name and name.lower())])
     notes.holds_secret |= settings.is_secret(name or "")
+    settings.note_values(notes, node["setstmt"])
 
 
 def _label(notes: Notes, node: Node) -> None:

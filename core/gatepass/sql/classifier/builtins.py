@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from gatepass.sql import limits, parser
 from gatepass.sql.classifier import settings
-from gatepass.sql.classifier.notes import ANY_TABLE, Notes, computed
+from gatepass.sql.classifier.notes import ANY_TABLE, Heading, Notes, computed
 from gatepass.sql.effects import DbObject
 from gatepass.sql.lexing import QUOTED_NAME
 from gatepass.sql.parser import Node, strings_of
@@ -107,6 +107,17 @@ def _reads_schema(call: Call) -> None:
     call.notes.add(Group.READ, "", [schema])
 
 
+def _exports_to_s3(call: Call) -> None:
+    call.notes.add(Group.BULK_EXPORT, "unload_to_s3")
+    call.notes.exports.append(Heading(Group.BULK_EXPORT, "unload_to_s3"))
+
+
+def _imports_from_s3(call: Call) -> None:
+    table = call.relation(0)
+    call.notes.add(Group.BULK_LOAD, "copy_from_s3", [table])
+    call.notes.imply(Group.WRITE, "", [table])
+
+
 def _takes_secret(call: Call) -> None:
     call.notes.holds_secret = True
 
@@ -163,9 +174,9 @@ def _is_pg_dump_guard(call: Call) -> bool:
     match call.notes.root:
         case {
             "targetList": [
-                {"ResTarget": {"val": {"FuncCall": {"args": [first, *_] as arguments}}}}
+                {"ResTarget": {"val": {"FuncCall": {"args": [first, *others] as arguments}}}}
             ],
-            "fromClause": [{"RangeVar": {"relname": "pg_settings"}}],
+            "fromClause": [{"RangeVar": {"relname": "pg_settings"} as table}],
             "whereClause": {
                 "A_Expr": {
                     "kind": "AEXPR_OP",
@@ -174,9 +185,13 @@ def _is_pg_dump_guard(call: Call) -> bool:
                     "rexpr": value,
                 }
             },
+            **clauses,
         }:
             return (
                 arguments is call.arguments
+                and clauses.keys() <= {"limitOption", "op"}
+                and table.get("schemaname") in (None, "pg_catalog")
+                and all("A_Const" in each for each in others)
                 and first.get("ColumnRef", {}).get("fields") == column
                 and _literal(value) == _PG_DUMP_SETTING
             )
@@ -240,11 +255,8 @@ _NAMES_BY_RULE: list[tuple[Rule, str]] = [
     (_runs_sql(1, if_arguments=2), "ts_rewrite"),
     (_runs_computed_sql, "connectby xpath_table"),
     (_outside(""), "query_export_to_s3 table_import_from_s3"),
-    (_does(Group.BULK_EXPORT, "unload_to_s3"), "query_export_to_s3"),
-    (
-        lambda call: call.notes.add(Group.BULK_LOAD, "copy_from_s3", [call.relation(0)]),
-        "table_import_from_s3",
-    ),
+    (_exports_to_s3, "query_export_to_s3"),
+    (_imports_from_s3, "table_import_from_s3"),
     (_does(Group.NOTIFY), "pg_notify"),
     (
         _does(Group.LOCK, "advisory"),

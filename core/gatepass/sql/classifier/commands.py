@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 
-from gatepass.sql.classifier import builtins, settings
+from gatepass.sql.classifier import builtins, places, settings
 from gatepass.sql.classifier.notes import ANY_TABLE, Heading, Notes, computed, dotted, relation
 from gatepass.sql.effects import Boundary, DbObject
 from gatepass.sql.parser import Node, options_of, unwrapped
@@ -46,7 +46,7 @@ def _transaction(notes: Notes, node: Node) -> None:
 def _explain(notes: Notes, node: Node) -> None:
     runs = "analyze" in options_of(node.get("options", []))
     notes.verb = "EXPLAIN_ANALYZE" if runs else "EXPLAIN"
-    notes.only_plans = not runs
+    notes.only_plans = not runs and node is notes.root
     if not runs:
         notes.add(Group.READ)
     _wrap(notes, node["query"])
@@ -104,7 +104,9 @@ def _copy(notes: Notes, node: Node) -> None:
     notes.verb = subtype.upper()
     if outside:
         notes.add(Group.UNSAFE_IO, subtype, [*tables, outside])
-        notes.holds_secret |= outside.kind is Kind.PROGRAM
+    if "is_program" in node:
+        places.note_command(notes, subtype, node.get("filename", ""))
+        notes.holds_secret = True
     if direction == "from":
         is_s3 = outside is not None and outside.name.startswith("s3://")
         notes.add(Group.BULK_LOAD, "" if outside else subtype, tables)
@@ -124,7 +126,7 @@ def _copy(notes: Notes, node: Node) -> None:
 
 def _outside_of(copy: Node) -> DbObject | None:
     if "is_program" in copy:
-        return computed(Kind.PROGRAM, next(iter(copy.get("filename", "").split()), ""))
+        return places.program_of(copy.get("filename", ""))
     return computed(Kind.FILESYSTEM_PATH, copy["filename"]) if "filename" in copy else None
 
 

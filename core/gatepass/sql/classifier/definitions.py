@@ -32,7 +32,13 @@ _RENAMES = {
 _NAMES_A_FUNCTION = ("func", "function", "procedure", "func1", "input", "output", "receive", "send")
 _CHANGES_ACCESS = frozenset({"AT_ChangeOwner", "AT_DisableRowSecurity", "AT_NoForceRowSecurity"})
 _CHANGES_FAMILY = frozenset(
-    {"AT_AddInherit", "AT_DropInherit", "AT_AttachPartition", "AT_DetachPartition"}
+    {
+        "AT_AddInherit",
+        "AT_DropInherit",
+        "AT_AttachPartition",
+        "AT_DetachPartition",
+        "AT_DetachPartitionFinalize",
+    }
 )
 _SEES_ROWS = frozenset(
     {"AT_AlterColumnType", "AT_AddConstraint", "AT_AddColumn", "AT_SetExpression"}

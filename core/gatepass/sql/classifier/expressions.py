@@ -3,16 +3,12 @@
 from collections.abc import Callable, Mapping
 
 from gatepass.sql.classifier import builtins
-from gatepass.sql.classifier.notes import ANY_TABLE, Notes, Scope, dotted, relation
+from gatepass.sql.classifier.notes import Notes, Scope, dotted, relation
 from gatepass.sql.effects import DbObject
 from gatepass.sql.parser import Node, strings_of
 from gatepass.sql.vocabulary import Group, Kind
 
 Visitor = Callable[[Notes, Node, Scope | None], None]
-
-_SAMPLES_OF_ANY_TABLE = frozenset(
-    {"pg_stats", "pg_stats_ext", "pg_stats_ext_exprs", "pg_statistic", "pg_statistic_ext_data"}
-)
 
 
 def read(notes: Notes, node: Node, scope: Scope | None) -> None:
@@ -23,8 +19,6 @@ def read(notes: Notes, node: Node, scope: Scope | None) -> None:
         scope = scope.outer
     notes.named.append(node)
     notes.add(Group.READ, "", [target])
-    if target.name in _SAMPLES_OF_ANY_TABLE or target.name.startswith("pg_toast_"):
-        notes.imply(Group.READ, "", [ANY_TABLE])
 
 
 def call(notes: Notes, node: Node, scope: Scope | None) -> None:

@@ -89,6 +89,8 @@ class Notes:
     """The relations whose existing rows its expressions can see, as it changes them."""
     full_column_names: set[str] = field(default_factory=set)
     """Each `table` of a `schema.table.column`."""
+    set_values: list[int] = field(default_factory=list)
+    """The locations of the values that it gives to settings."""
     names_columns: bool = False
     quoted_queries: int = 0
     names_in_strings: bool = False

@@ -13,13 +13,14 @@ _SUBTYPES = {
 }
 _READ_ONLY = frozenset({"transaction_read_only", "default_transaction_read_only"})
 _UNSETTLING = frozenset({*_SUBTYPES, "client_encoding", "standard_conforming_strings"})
-_TRUE = frozenset({"on", "true", "yes", "1"})
+_TRUE = frozenset({"on", "t", "tr", "tru", "true", "y", "ye", "yes", "1"})
+_OLD_NAMES = {"sort_mem": "work_mem", "vacuum_mem": "maintenance_work_mem"}
 _SECRET = re.compile("passw|passphrase|secret|token|key|conninfo|credential|_command")
 
 
 def note_setting(notes: Notes, name: str | None, value: str | None, *, is_local: bool) -> None:
     """None stands for what an expression gives."""
-    name = name and name.lower()
+    name = name and _current(name)
     setting = [computed(Kind.GUC, name)]
     subtypes = ["set", *_SUBTYPES.values()] if name is None else [_SUBTYPES.get(name, "set")]
     if is_local:
@@ -36,9 +37,10 @@ def note_setting(notes: Notes, name: str | None, value: str | None, *, is_local:
 
 
 def note_set(notes: Notes, node: Node) -> None:
-    name = node.get("name", "").lower()
+    name = _current(node.get("name", ""))
     is_local = "is_local" in node
     notes.verb = "SET_LOCAL" if is_local else "SET"
+    note_values(notes, node)
     match node["kind"]:
         case "VAR_RESET_ALL":
             notes.verb = "RESET_ALL"
@@ -53,10 +55,19 @@ def note_set(notes: Notes, node: Node) -> None:
             note_setting(notes, name, None, is_local=is_local)
             if name != "transaction snapshot":
                 _note_modes(notes, node["args"], "" if name == "transaction" else "default_")
+        case "VAR_SET_DEFAULT" if not is_local:
+            notes.verb = "RESET"  # as the server sees it
+            note_setting(notes, name, None, is_local=False)
         case _:
             values = node.get("args", [])
             value = _value_of(values[0]) if len(values) == 1 else None
             note_setting(notes, name, value, is_local=is_local)
+
+
+def note_values(notes: Notes, node: Node) -> None:
+    """For a SET, run or stored. Its values are constants, even those written like names."""
+    constants = (each["A_Const"] for each in node.get("args", []) if "A_Const" in each)
+    notes.set_values.extend(each["location"] for each in constants if each.get("location", 0) > 0)
 
 
 def allows_writing(modes: list[Node]) -> bool:
@@ -67,6 +78,10 @@ def allows_writing(modes: list[Node]) -> bool:
 
 def is_secret(setting: str) -> bool:
     return bool(_SECRET.search(setting.lower()))
+
+
+def _current(name: str) -> str:
+    return _OLD_NAMES.get(name.lower(), name.lower())
 
 
 def _note_modes(notes: Notes, modes: list[Node], prefix: str) -> None:

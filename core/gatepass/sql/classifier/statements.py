@@ -5,13 +5,13 @@ from dataclasses import replace
 
 from gatepass.sql import limits, parser
 from gatepass.sql.classifier import queries, redshift
-from gatepass.sql.classifier.notes import Gathered, Notes, SearchPath, effects_of, relation
+from gatepass.sql.classifier.notes import Notes, SearchPath, effects_of, relation
 from gatepass.sql.classifier.thinning import thinned
 from gatepass.sql.classifier.walking import notes_on
 from gatepass.sql.effects import DbObject, Mention, Statement
 from gatepass.sql.lexing import Piece, pieces_of
 from gatepass.sql.limits import TooComplexError
-from gatepass.sql.redaction import Redaction, redact, redact_unparsed
+from gatepass.sql.redaction import Redaction, redact, redact_unparsed, without_words
 from gatepass.sql.rewriting import extent_of_name
 from gatepass.sql.vocabulary import RELATION_KINDS, Dialect, Kind
 
@@ -51,20 +51,26 @@ def classify_or_raise(
         tree, start, end, *_ = each
         notes, written = notes_on(tree), text[start:end]
         mentions = _mentions(notes, each)
-        redaction = redact(parser.normalized(written) if _NORMALIZED & tree.keys() else written)
+        if _NORMALIZED & tree.keys():
+            redaction = redact(parser.normalized(written))
+        else:
+            redaction = redact(without_words(written, each.offsets(sorted(notes.set_values))))
         notes = _folded(notes) if dialect is Dialect.REDSHIFT else notes
         statements.append(_statement(notes, redaction, start, end, path, mentions))
-    if len(text) > limits.MAX_NAMES and _count_names(statements) > limits.MAX_NAMES:
-        raise TooComplexError(f"the text has more than {limits.MAX_NAMES:,} different names")
+    if len(text) > limits.MAX_NAMES:
+        _check_names(statements)
     return tuple(statements)
 
 
-def _count_names(statements: list[Statement]) -> int:
+def _check_names(statements: list[Statement]) -> None:
+    if sum(each.uses for each in statements) > limits.MAX_USES:
+        raise TooComplexError(limits.TOO_MANY_USES)
     names: set[DbObject] = set()
     for each in statements:
         objects = [effect.objects for effect in each.effects + each.implied]
         names.update(each.calls, each.operators, each.attributes, *objects)
-    return len(names)
+    if len(names) > limits.MAX_NAMES:
+        raise TooComplexError(f"the text has more than {limits.MAX_NAMES:,} different names")
 
 
 def _unknown(text: str, why: str) -> Statement:
@@ -83,18 +89,20 @@ def _has_doubtful_string(text: str) -> bool:
 def _folded(notes: Notes) -> Notes:
     """Redshift folds quoted names too."""
 
-    def fold(gathered: Gathered) -> Gathered:
-        return {
-            heading: dict.fromkeys(
-                replace(each, name=each.name.lower(), schema=each.schema.lower())
-                if each.kind in _FOLDED_BY_REDSHIFT
-                else each
-                for each in objects
-            )
-            for heading, objects in gathered.items()
-        }
+    def fold(objects: dict[DbObject, None]) -> dict[DbObject, None]:
+        return dict.fromkeys(
+            replace(each, name=each.name.lower(), schema=each.schema.lower())
+            if each.kind in _FOLDED_BY_REDSHIFT
+            else each
+            for each in objects
+        )
 
-    return replace(notes, effects=fold(notes.effects), implied=fold(notes.implied))
+    return replace(
+        notes,
+        effects={heading: fold(objects) for heading, objects in notes.effects.items()},
+        implied={heading: fold(objects) for heading, objects in notes.implied.items()},
+        calls=fold(notes.calls),
+    )
 
 
 def _mentions(notes: Notes, parsed: parser.Parsed) -> tuple[Mention, ...]:
@@ -102,11 +110,9 @@ def _mentions(notes: Notes, parsed: parser.Parsed) -> tuple[Mention, ...]:
         notes.not_rewritable = "it names too many relations"
     if notes.not_rewritable:
         return ()
-    encoded, written, start = parsed.encoded, parsed.encoded.decode(), parsed.start
-    mentions, at, byte = [], 0, 0
-    for node in sorted(notes.named, key=lambda node: node["location"]):
-        location = node["location"] - parsed.location
-        at, byte = at + len(encoded[byte:location].decode()), location
+    written, start, mentions = parsed.encoded.decode(), parsed.start, []
+    nodes = sorted(notes.named, key=lambda node: node["location"])
+    for node, at in zip(nodes, parsed.offsets(each["location"] for each in nodes), strict=True):
         end, following = extent_of_name(written, at)
         obstacle = ""
         if node["relname"] in notes.full_column_names:

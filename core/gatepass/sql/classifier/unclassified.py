@@ -3,6 +3,7 @@
 
 import re
 
+from gatepass.sql.classifier import settings
 from gatepass.sql.classifier.notes import ANY_TABLE, Notes, relation
 from gatepass.sql.parser import Node
 from gatepass.sql.vocabulary import Group, Kind
@@ -42,6 +43,7 @@ def note_statement(notes: Notes, node_type: str, node: Node) -> None:
     for group in [group for pattern, group in _GROUPS if pattern.search(node_type)][:1]:
         notes.add(group)
         notes.imply(group, "", [ANY_TABLE] if "Owned" in node_type else [])
-    # ALTER ROLE and ALTER FUNCTION hold a SET that is stored, and not run.
+    # ALTER ROLE and ALTER DATABASE hold a SET that is stored, and not run.
     notes.holds_secret |= "setstmt" in node or "options" in node
+    settings.note_values(notes, node.get("setstmt", {}))
     notes.walk(node, but=["setstmt"])

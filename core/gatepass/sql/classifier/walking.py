@@ -5,17 +5,21 @@ from gatepass.sql.classifier import (
     commands,
     definitions,
     expressions,
+    places,
     queries,
     unclassified,
 )
-from gatepass.sql.classifier.notes import ROW_GROUPS, Heading, Notes, Scope
+from gatepass.sql.classifier.notes import ANY_TABLE, ROW_GROUPS, Heading, Notes, Scope
 from gatepass.sql.parser import Node, unwrapped
-from gatepass.sql.vocabulary import RELATION_KINDS, Group
+from gatepass.sql.vocabulary import RELATION_KINDS, Group, Kind
 
 _VISITORS = {**expressions.VISITORS, **queries.VISITORS}
 _DEFINITIONS = {**definitions.HANDLERS, **administration.HANDLERS}
 _HANDLERS = {**commands.HANDLERS, **_DEFINITIONS}
 _INDIFFERENT_TO_CONSTANTS = frozenset({*queries.VISITORS, "TransactionStmt"})
+_SAMPLES_OF_ANY_TABLE = frozenset(
+    {"pg_stats", "pg_stats_ext", "pg_stats_ext_exprs", "pg_statistic", "pg_statistic_ext_data"}
+)
 
 
 def notes_on(tree: Node) -> Notes:
@@ -82,12 +86,29 @@ def _conclude(notes: Notes) -> None:
     # Row counts and error messages tell what an expression saw.
     if notes.names_columns:
         notes.imply(Group.READ, "", notes.changed)
-    for group, subtype, *_ in notes.exports:
+    for group, subtype, *_ in dict.fromkeys(notes.exports):
         notes.imply(group, subtype, notes.effects.get(Heading(Group.READ), ()))
-    if notes.only_plans:
+    # EXPLAIN runs the arguments of an EXECUTE.
+    if notes.only_plans and notes.executes is None:
         _keep_to_planning(notes)
+    _imply_any_table(notes)
+    places.note_roundabout_paths(notes)
     if not notes.effects:
         notes.give_up("it has no effect that is known")
+
+
+def _imply_any_table(notes: Notes) -> None:
+    read = Heading(Group.READ)
+    named = notes.effects.get(read, {})
+    for target in [*named, *notes.implied.get(read, ())]:
+        name = target.name.lower()
+        if name in _SAMPLES_OF_ANY_TABLE or name.startswith("pg_toast_"):
+            notes.imply(Group.READ, "", [ANY_TABLE])
+    # What no lookup can find could be a foreign table, or a view of a table in another schema.
+    for target in named:
+        if target.is_opaque and target.kind is Kind.TABLE:
+            notes.imply(Group.READ, "", [ANY_TABLE] if target.schema else [])
+            notes.imply(Group.UNSAFE_IO, "fdw_access", [ANY_TABLE])
 
 
 def _stores_expressions(notes: Notes) -> bool:
