@@ -129,3 +129,16 @@ def test_rules_narrow_it(decision):
     rule = {"operations": ["read"], "objects": ["secrets"], "decision": decision}
     assert verdict("TABLE secrets", rule).decision == decision
     assert verdict("TABLE users", rule).rule == "read-only"
+
+
+def test_a_deny_of_a_whole_schema_spares_transactions_only_if_it_names_objects():
+    rule = {"operations": ["*"], "schemas": ["vault"], "decision": "deny"}
+    narrowed = rule | {"objects": ["*"]}
+    assert verdict("BEGIN", rule).decision == "deny"
+    assert verdict("BEGIN; SET jit = off; TABLE public.a; COMMIT", narrowed).decision == "allow"
+    assert verdict("TABLE vault.a", narrowed).decision == "deny"
+
+
+def test_only_transaction_control_may_follow_a_commit():
+    assert verdict("BEGIN; SELECT 1; COMMIT; BEGIN").decision == "allow"
+    assert verdict("COMMIT; BEGIN; SELECT 1").reason == "read_only"
