@@ -11,6 +11,13 @@ def service_account_identity(namespace: str, name: str) -> str:
     return f"{SERVICE_ACCOUNT_PREFIX}{namespace}:{name}"
 
 
+def namespace_of(identity: str) -> str | None:
+    """Only a ServiceAccount has one."""
+    if not identity.startswith(SERVICE_ACCOUNT_PREFIX):
+        return None
+    return identity.removeprefix(SERVICE_ACCOUNT_PREFIX).partition(":")[0]
+
+
 def check_free_name(name: str) -> str:
     """Return `name` if a pinned key may claim it."""
     if not name or len(name.encode(errors="replace")) > MAX_IDENTITY_LENGTH:

@@ -187,18 +187,31 @@ async def test_a_dead_gateways_request_lasts_until_its_expiry_and_no_longer(desk
         await desk.decide(fresh)
 
 
-async def test_pending_requests_are_bounded_for_a_requester_and_for_a_gateway(desk):
-    ids, share = [], asking.MAX_PENDING_PER_REQUESTER
-    tasks = [desk.ask(ids.append, requester="agent-0") for _ in range(share)]
-    assert "of this identity are waiting" in (await desk.ask(requester="agent-0")).comment
-    for number in range(share, asking.MAX_PENDING):
-        tasks.append(desk.ask(ids.append, requester=f"agent-{number // share}"))
-    refusal = await desk.ask(requester="another")
-    assert (refusal.result, "at this gateway" in refusal.comment) == (Result.UNAVAILABLE, True)
+async def test_pending_requests_are_bounded_for_a_requester_a_tenant_and_a_gateway(desk):
+    ids, tasks = [], []
+
+    def fill(prefix):
+        for number in range(asking.MAX_PENDING_PER_TENANT):
+            requester = f"{prefix}{number // asking.MAX_PENDING_PER_REQUESTER}"
+            tasks.append(desk.ask(ids.append, requester=requester))
+
+    async def refusal(requester):
+        answer = await desk.ask(requester=requester, seconds=5)
+        assert answer.result is Result.UNAVAILABLE
+        return answer.comment
+
+    fill("system:serviceaccount:a:bot-")
+    assert "of this identity" in await refusal("system:serviceaccount:a:bot-0")
+    assert "of namespace a" in await refusal("system:serviceaccount:a:another")
+    fill("agent-")
+    assert "of identities outside namespaces" in await refusal("another")
+    fill("system:serviceaccount:ab:bot-")
+    fill("system:serviceaccount:c:bot-")
+    assert "at this gateway" in await refusal("system:serviceaccount:d:bot")
     await eventually(lambda: len(ids) == asking.MAX_PENDING, "all to be filed")
     assert sorted(await desk.listed()) == sorted(ids)
     tasks[0].cancel()
-    assert (await desk.file(requester="agent-0")).id in await desk.listed()
+    assert (await desk.file(requester="system:serviceaccount:a:bot-0")).id in await desk.listed()
 
 
 async def test_a_request_is_refused_rather_than_cut_to_fit(desk):

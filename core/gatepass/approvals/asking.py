@@ -23,6 +23,7 @@ from gatepass.approvals.signed import (
     Signed,
 )
 from gatepass.audit.log import AuditLog, AuditUnavailableError
+from gatepass.identities import namespace_of
 from gatepass.logs import get_logger
 from gatepass.pki.ca import Credential
 from gatepass.registry.database import Connection, Database, DatabaseUnavailableError, Pool
@@ -31,6 +32,7 @@ from gatepass.service import wait_for_event
 from gatepass.times import utc_now
 
 MAX_PENDING = 256
+MAX_PENDING_PER_TENANT = 64
 MAX_PENDING_PER_REQUESTER = 16
 POLL_SECONDS = 1.0
 STORE_SECONDS = 5.0
@@ -119,11 +121,7 @@ class Approvals:
     def _admit(self, ask: Ask) -> _Waiting:
         if self._is_stopped:
             raise _UnavailableError(_STOPPING)
-        own = sum(each.request.requester == ask.requester for each in self._waiting.values())
-        if own >= MAX_PENDING_PER_REQUESTER:
-            raise _UnavailableError(f"{own} requests of this identity are waiting already")
-        if len(self._waiting) >= MAX_PENDING:
-            raise _UnavailableError(f"{MAX_PENDING} requests are waiting at this gateway already")
+        self._check_room(ask.requester)
         request = Request.of(ask, utc_now())
         signed = request.signed_by(self._credential())
         # It is never cut to fit: the approver would agree to what they have not seen.
@@ -136,6 +134,18 @@ class Approvals:
             raise _UnavailableError("the gateway cannot sign a request") from None
         waiting = self._waiting[signed.id] = _Waiting(request, signed)
         return waiting
+
+    def _check_room(self, requester: str) -> None:
+        """A tenant can make any number of identities, so it has a share of its own too."""
+        others = [each.request.requester for each in self._waiting.values()]
+        if (own := others.count(requester)) >= MAX_PENDING_PER_REQUESTER:
+            raise _UnavailableError(f"{own} requests of this identity are waiting already")
+        tenant = namespace_of(requester)
+        if (shared := list(map(namespace_of, others)).count(tenant)) >= MAX_PENDING_PER_TENANT:
+            whose = f"namespace {tenant}" if tenant else "identities outside namespaces"
+            raise _UnavailableError(f"{shared} requests of {whose} are waiting already")
+        if len(others) >= MAX_PENDING:
+            raise _UnavailableError(f"{MAX_PENDING} requests are waiting at this gateway already")
 
     async def _answer(
         self, waiting: _Waiting, timeout: float, on_filed: Callable[[str], None]
