@@ -41,6 +41,7 @@ def agent(machine):
     machine.write_policy(signing_key("a.test:1", name="other"), to=machine.home / "single.yaml")
     machine.write_policy(signing_key("b.test:1", name="linked"), to=machine.home / "linked.yaml")
     (machine.policy / "link.yaml").symlink_to("../linked.yaml")
+    machine.sh("echo read me > notes && ln -s ../notes policy/notes")
     machine.listen_at("/run/postgresql/.s.PGSQL.5432")
     machine.listen_at(machine.home / "early.sock")
     forwards = "--forward", "7000:api.test:80", "--forward", "./api.sock:api.test:80"
@@ -143,7 +144,18 @@ def test_no_policy_can_be_added(machine, agent):
     assert agent.sh("echo > policy/new.yaml").returncode != 0
     assert agent.run("mv", "policy", "moved").returncode != 0
     assert agent.run("mv", machine.home, f"{machine.home}-moved").returncode != 0
-    assert sorted(each.name for each in machine.policy.iterdir()) == ["link.yaml", "policy.yaml"]
+    assert not (machine.policy / "new.yaml").exists()
+
+
+def test_a_linked_file_that_is_no_policy_cannot_become_a_folder_of_it(agent):
+    assert agent.run("cat", "notes").stdout == "read me\n"
+    assert agent.sh("rm notes && mkdir notes").returncode != 0
+
+
+def test_a_new_link_is_hidden_though_the_policy_is_the_same(machine, agent):
+    assert machine.sh("mkdir team && touch team/note && ln -s ../team policy/team").returncode == 0
+    until(lambda: agent.run("ls", "team").stdout == "", "the folder to be hidden")
+    assert agent.sh("echo > team/new.yaml").returncode != 0
 
 
 def test_a_replaced_file_is_hidden_again(machine, agent):

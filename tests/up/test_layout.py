@@ -32,7 +32,13 @@ def test_what_links_lead_to_is_hidden_if_up_reads_it(home):
         (home / link).symlink_to(home / target)
     layout = lay_out([home / "state"], [home / "policy"], [])
     assert below(home, layout.hidden) == ["disk/ca", "disk/data", "policy", "state", "teams/a"]
-    assert below(home, layout.pinned) == ["disk", "teams"]
+    assert below(home, layout.pinned) == ["README", "disk", "teams"]
+
+
+def test_a_place_where_policy_could_yet_appear_is_hidden(home):
+    (home / "policy/b").symlink_to(home / "teams/b")
+    (home / "policy/.#lock").symlink_to(home / "editor")
+    assert below(home, lay_out([], [home / "policy"], []).hidden) == ["policy", "teams/b"]
 
 
 def test_a_link_on_the_way_is_pinned(home):

@@ -1,6 +1,7 @@
 """What `up` sets up for the agent: a sidecar, on this machine's loopback or in a sandbox."""
 
 import asyncio
+import time
 from collections.abc import Mapping, Sequence
 from contextlib import AsyncExitStack
 from pathlib import Path
@@ -8,19 +9,23 @@ from pathlib import Path
 from gatepass.audit.repeats import Repeats
 from gatepass.destinations import Destination
 from gatepass.resources.db_service import DBService
+from gatepass.service import background
 from gatepass.tunnel.client import TunnelClient
 from gatepass_cli.local.command import run_command
 from gatepass_cli.local.environment import public_files
 from gatepass_cli.local.incidents import Incidents
 from gatepass_cli.sandbox.exits import Exits, loopback_routes
 from gatepass_cli.sandbox.handle import open_sandbox
-from gatepass_cli.sandbox.layout import Layout, lay_out
+from gatepass_cli.sandbox.layout import Layout, PolicyWays, lay_out, policy_ways
 from gatepass_cli.sandbox.network import PROXY_PORT
 from gatepass_dataplane.sidecar.forwards import Forward
 from gatepass_dataplane.sidecar.service import Sidecar
 from gatepass_operator.plan.planner import Plan
 
 _LOOPBACK = "127.0.0.1"
+_LINKS_SECONDS = 0.1
+# However many files there are, looking for links takes no more than this share of the time.
+_LINKS_SHARE = 0.05
 
 
 class AgentSide:
@@ -93,14 +98,26 @@ class ConfinedSide(AgentSide):
         await self._exits.route_loopback(
             {at: destination for at, destination in routes.items() if at.port not in forwarded}
         )
-        await self._sandbox.update(self._lay_out)
 
     async def run(
         self, argv: Sequence[str], environment: Mapping[str, str], stop: asyncio.Event
     ) -> int:
         self._kept += public_files(environment)
-        await self._sandbox.confine(self._lay_out)
-        return await run_command(argv, environment, stop, self._sandbox.supervisor)
+        ways = await asyncio.to_thread(policy_ways, self._policy)
+        await self._sandbox.confine(await self._lay_out())
+        async with background(self._follow_links(ways)):
+            return await run_command(argv, environment, stop, self._sandbox.supervisor)
 
-    def _lay_out(self) -> Layout:
-        return lay_out([self._state], self._policy, self._kept)
+    async def _follow_links(self, known: PolicyWays) -> None:
+        """Apart from the plan: a new link may lead to an empty folder, or to an invalid file."""
+        while True:
+            started = time.monotonic()
+            ways = await asyncio.to_thread(policy_ways, self._policy)
+            pause = max(_LINKS_SECONDS, (time.monotonic() - started) / _LINKS_SHARE)
+            if ways != known:
+                await self._sandbox.hide(await self._lay_out())
+                known = ways
+            await asyncio.sleep(pause)
+
+    async def _lay_out(self) -> Layout:
+        return await asyncio.to_thread(lay_out, [self._state], self._policy, self._kept)

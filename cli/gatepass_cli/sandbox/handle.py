@@ -25,8 +25,6 @@ class Sandbox:
         self.supervisor = supervisor
         self._requests = requests
         self._one_at_a_time = threading.Lock()
-        self._laying_out = asyncio.Lock()
-        self._is_confined = False
 
     async def bind(self, address: str, port: int, kind: socket.SocketKind) -> socket.socket:
         (descriptor,) = await self._ask("bind", address, port, kind)
@@ -35,18 +33,14 @@ class Sandbox:
     async def enter(self) -> None:
         await self._insist("enter")
 
-    async def confine(self, lay_out: Callable[[], Layout]) -> None:
+    async def confine(self, layout: Layout) -> None:
         """Only after this will the supervisor take a command."""
-        async with self._laying_out:
-            await self._insist("confine", await asyncio.to_thread(lay_out))
-            self._is_confined = True
+        await self._insist("confine", layout)
 
-    async def update(self, lay_out: Callable[[], Layout]) -> None:
+    async def hide(self, layout: Layout) -> None:
         """What an earlier layout hid stays hidden."""
-        async with self._laying_out:
-            if self._is_confined:
-                with suppress(_KeeperGoneError):
-                    await self._ask("hide", await asyncio.to_thread(lay_out))
+        with suppress(_KeeperGoneError):
+            await self._ask("hide", layout)
 
     def holds(self, pid: int | None) -> bool:
         try:

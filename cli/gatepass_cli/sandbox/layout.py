@@ -4,7 +4,7 @@ import importlib.util
 import os
 import sys
 import sysconfig
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,15 +28,30 @@ class Layout(NamedTuple):
     """Files and sockets that stay in reach, even within a hidden folder."""
     read_only: Sequence[str]
     pinned: Sequence[str]
-    """The folders and links on the way to the others, which must not be renamed or removed."""
+    """What must not be renamed or removed, such as the folders on the way to the others."""
+
+
+class PolicyWays(NamedTuple):
+    hidden: list[list[Path]]
+    """To all that `up` reads, or would read once the command had created it."""
+    unread: list[list[Path]]
+    """To other linked files. `up` would search a folder that took the place of one."""
+
+
+def policy_ways(policy: Sequence[Path]) -> PolicyWays:
+    ways = PolicyWays([_way_to(path) for path in policy], [])
+    for link in _links_under(policy):
+        (ways.unread if _is_unread(link) else ways.hidden).append(_way_to(link))
+    return ways
 
 
 def lay_out(private: Sequence[Path], policy: Sequence[Path], kept: Iterable[Path]) -> Layout:
-    links = *_links_under(private, os.path.exists), *_links_under(policy, is_searched)
-    hidden_ways = [_way_to(path) for path in (*private, *policy, *links)]
+    ways, links = policy_ways(policy), filter(os.path.exists, _links_under(private))
+    hidden_ways = [*ways.hidden, *map(_way_to, (*private, *links))]
     fixed_ways = [_way_to(path) for path in (*map(Path, _SYSTEM), *_our_code()) if path.exists()]
     hidden = _outermost(way[-1] for way in hidden_ways)
     steps = {step for way in (*hidden_ways, *fixed_ways) for step in way[1:-1]}
+    steps |= {step for way in ways.unread for step in way[1:]}
     return Layout(
         hidden=hidden,
         kept=sorted({os.path.realpath(path) for path in kept}),
@@ -47,6 +62,10 @@ def lay_out(private: Sequence[Path], policy: Sequence[Path], kept: Iterable[Path
 
 def is_within(path: Path, others: Iterable[str]) -> bool:
     return not {str(path), *map(str, path.parents)}.isdisjoint(others)
+
+
+def _is_unread(link: Path) -> bool:
+    return os.path.exists(link) and not is_searched(link)  # noqa: PTH110, for it never raises
 
 
 def _outermost(paths: Iterable[Path]) -> list[str]:
@@ -63,16 +82,24 @@ def _way_to(path: Path) -> list[Path]:
         step = here.parent if part == ".." else here / part
         if step != step.parent:
             way.append(step)
-        if not os.path.islink(step):  # noqa: PTH114, for it never raises
+        if (target := _target_of(step)) is None:
             here = step
         elif (links := links + 1) > _MAX_LINKS:
             raise GatepassError(f"cannot hide {path}: too many levels of symbolic links")
         else:
-            pending += reversed(step.readlink().parts)
+            pending += reversed(target.parts)
     return way if way[-1] == here else [*way, here]
 
 
-def _links_under(paths: Sequence[Path], counts: Callable[[Path], bool]) -> Iterator[Path]:
+def _target_of(path: Path) -> Path | None:
+    """None unless it is a link."""
+    try:
+        return path.readlink()
+    except OSError:
+        return None
+
+
+def _links_under(paths: Sequence[Path]) -> Iterator[Path]:
     seen = set()
     for path in paths:
         for folder, folders, files in os.walk(path, followlinks=True):
@@ -81,8 +108,10 @@ def _links_under(paths: Sequence[Path], counts: Callable[[Path], bool]) -> Itera
                 continue
             seen.add(real)
             folders[:] = [name for name in folders if not name.startswith(".")]
-            entries = (Path(folder, name) for name in (*folders, *files))
-            yield from (each for each in entries if each.is_symlink() and counts(each))
+            entries = (
+                Path(folder, name) for name in (*folders, *files) if not name.startswith(".")
+            )
+            yield from filter(_target_of, entries)
 
 
 def _our_code() -> list[Path]:
