@@ -2,6 +2,7 @@
 
 import secrets
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 
 from gatepass.errors import GatepassError
@@ -72,7 +73,7 @@ class FileSource:
             found = {
                 **secrets_among(resources, ADMIN_NAMESPACE),
                 GENERATED_KEYS: generated,
-                INSPECTION_CA: {"ca.key": self._state.inspection_authority().to_pem()},
+                INSPECTION_CA: {"ca.key": self._inspection_ca},
             }
             self._gathered = resources, found
         return self._gathered
@@ -101,6 +102,11 @@ class FileSource:
         if outcome.changed or self._published is None:
             self._report(plan, outcome.changed)
         self._published = plan
+
+    @cached_property
+    def _inspection_ca(self) -> bytes:
+        """Read once, so that losing the file holds up no edit, such as a revocation."""
+        return self._state.inspection_authority().to_pem()
 
     def _hand_over(
         self, path: Path, contents: Bundle | GatewaySecrets, tell: Callable[[], None]

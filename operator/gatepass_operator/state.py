@@ -6,7 +6,7 @@ import os
 import ssl
 import time
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
 
@@ -144,8 +144,16 @@ class StateFolder:
         inspection = certificate_pem(self.inspection_authority().certificate)
         write_file(self.inspection_certificate, inspection, mode=PUBLIC)
         # Most clients take one file in place of their own roots, so it has those too.
-        write_file(self.trust, _system_roots() + inspection, mode=PUBLIC)
+        write_file(self.trust, self.system_roots() + inspection, mode=PUBLIC)
         return ca
+
+    def system_roots(self) -> bytes:
+        """In PEM, or empty. `SSL_CERT_FILE` may name them, or our own file from an earlier run."""
+        for name in (ssl.get_default_verify_paths().cafile, *_SYSTEM_ROOTS):
+            if name and Path(name).is_file() and not self.owns(Path(name)):
+                with suppress(GatepassError):
+                    return read_file(Path(name), limit=_MAX_FILE_BYTES) + b"\n"
+        return b""
 
     def store_settings(self, **settings: object) -> None:
         write_json(self._marker, {"format": FORMAT, **settings})
@@ -184,13 +192,6 @@ def _read_authority(kind: type[A], path: Path) -> A:
         return kind.from_pem(read_file(path))
     except InvalidValueError as error:
         raise GatepassError(f"{path}: {error}") from None
-
-
-def _system_roots() -> bytes:
-    for path in (ssl.get_default_verify_paths().cafile, *_SYSTEM_ROOTS):
-        if path and Path(path).is_file():
-            return read_file(Path(path), limit=_MAX_FILE_BYTES) + b"\n"
-    return b""
 
 
 def _lock_after(pause: float, lock: BinaryIO) -> bool:

@@ -236,3 +236,14 @@ async def test_a_signal_ends_a_start_that_is_stuck(roles, sql, database_url):
         await eventually(lambda: sql.fetchval(waiting))
         assert await stuck.stop() == 130
     assert not (roles.folder / "ran").exists()
+
+
+async def test_edits_apply_though_the_inspection_ca_is_lost(roles, database_url, upstream):
+    agent, key = Agent(), signing_key(upstream.address)
+    roles.write_policy(key, permission(agent, upstream.address))
+    caller = await roles.call(await roles.up("--database-url", database_url), agent)
+    tunnel = await caller.connect(upstream.address)
+    assert await tunnel.echoes()
+    (roles.state / "inspection-ca.key").unlink()
+    roles.write_policy(key)
+    assert await tunnel.is_cut()

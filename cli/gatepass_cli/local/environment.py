@@ -20,8 +20,10 @@ def command_environment(
     inherited: Mapping[str, str], proxy: Destination, state: StateFolder
 ) -> dict[str, str]:
     """The gateway's CA is not among the roots: it vouches for gateways, never for destinations."""
+    # The inspection CA alone would take the place of the roots that a client brings with it.
+    replaced = _CA_VARIABLES if state.system_roots() else ()
     return {
-        **dict.fromkeys(_CA_VARIABLES, str(state.trust)),
+        **dict.fromkeys(replaced, str(state.trust)),
         **{name: value for name, value in inherited.items() if name not in _DROPPED},
         **dict.fromkeys(_PROXY_VARIABLES, f"http://{proxy}"),
         "NODE_USE_ENV_PROXY": "1",
