@@ -2,7 +2,7 @@
 
 import random
 import struct
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
 import pytest
 
@@ -109,14 +109,35 @@ def test_a_connection_has_only_so_many_prepared_statements(proxied):
 
 
 def test_long_texts_share_a_budget_that_short_ones_do_not_need():
-    budget = Budget(4 << 20)
-    greedy, modest = Share(budget), Share(budget)
-    greedy.take(5 << 20)
-    modest.take(1 << 20)
-    with pytest.raises(RefusedError) as caught:
-        modest.take(1)
-    assert caught.value.reason is SqlReason.BUSY
+    budget = Budget(8 << 20)
+    greedy, twin, other, modest = (Share(budget, name) for name in "aabc")
+    for share, size in [(greedy, 5), (twin, 1), (other, 5), (modest, 1)]:
+        share.take(size << 20)
+        with pytest.raises(RefusedError) as caught:
+            share.take(1)
+        assert caught.value.reason is SqlReason.BUSY
     greedy.close()
     modest.take(4 << 20)
     modest.give_back(5 << 20)
     assert budget.left == 4 << 20
+
+
+def test_announcing_a_long_text_takes_none_of_the_budget(proxied):
+    proxied.apply(rules=ANYTHING)
+    with ExitStack() as stack:
+        for _ in range(9):
+            wire = stack.enter_context(Wire.to(proxied))
+            assert wire.ask(query("SELECT 1"), b"Q" + struct.pack("!I", 31 << 20)) == ONE
+        with Wire.to(proxied) as wire:
+            assert wire.ask(query(f"SELECT 1 /*{'x' * (6 << 20)}*/")) == ONE
+
+
+def test_a_prepared_statement_weighs_what_its_names_take(proxied):
+    proxied.apply(rules=ANYTHING)
+    text = "SELECT " + " UNION ALL SELECT ".join(["FROM users"] * 150)
+    with Wire.to(proxied) as wire:
+        names = [f"s{number}" for number in range(3000)]
+        assert len(text) * len(names) < 16 << 20
+        assert wire.ask(*(parse(text, name) for name in names), SYNC)[-2:] == ["E 54000", "Z I"]
+        assert "128 MiB" in wire.error["M"]
+        assert wire.ask(close("S", "s0"), parse(text, "s0"), SYNC) == ["3", "1", "Z I"]

@@ -6,8 +6,15 @@ import struct
 import psycopg
 import pytest
 
-from tests.postgres.rules import insert, items, no_secrets, rule, until_sleeping
-from tests.support.databases import until
+from tests.postgres.rules import (
+    insert,
+    items,
+    no_secrets,
+    request_of,
+    rule,
+    until_sleeping,
+    waiting,
+)
 from tests.support.policy import resource
 from tests.support.proxied import ANYONE, ANYTHING
 from tests.support.wire import (
@@ -16,7 +23,6 @@ from tests.support.wire import (
     bind,
     cancel,
     execute,
-    fields,
     message,
     parse,
     query,
@@ -35,22 +41,12 @@ REDIRECT = rule(
 )
 
 
-def request_of(wire):
-    while (reply := wire.read())[0] != "N":
-        assert reply[0] not in "EZ", reply
-    return fields(reply[1])["M"].split()[-1]
-
-
-def waiting(proxied):
-    return json.loads(proxied.gatepass("requests", "--json").stdout)
-
-
 def test_a_statement_waits_until_someone_decides(proxied):
     proxied.apply(rules=ASK)
     with Wire.to(proxied) as wire:
         wire.send(query(insert("private")))
         request = request_of(wire)
-        (listed,) = waiting(proxied)
+        (listed,) = waiting(proxied, 1)
         assert (listed["id"], listed["requester"]) == (request, proxied.identity)
         assert listed["summary"] == "INSERT INTO orders (item) VALUES ($1)"
         assert items(proxied) == []
@@ -89,7 +85,7 @@ def test_an_approval_ends_with_its_time_a_cancel_or_its_client(proxied):
         assert wire.until_ready() == ["E 57014", "Z I"]
         wire.send(query(insert("y")))
         request_of(wire)
-    until(lambda: not waiting(proxied), "the request to be withdrawn")
+    waiting(proxied, 0)
     assert proxied.admin("SELECT count(*) FROM orders") == [(3,)]
 
 
@@ -99,7 +95,7 @@ def test_a_connection_can_need_an_approval(proxied):
     for decision, last in (("approve", "Z I"), ("deny", "closed")):
         with Wire(proxied.port) as wire:
             wire.send(startup(user="app", database=proxied.database))
-            (listed,) = until(lambda: waiting(proxied), "a request")
+            (listed,) = waiting(proxied, 1)
             assert (listed["kind"], listed["details"]["db_user"]) == ("connection", "app")
             proxied.gatepass(decision, listed["id"])
             assert wire.until_ready()[-1] == last

@@ -112,7 +112,8 @@ def test_settings_at_startup_answer_to_the_rules_for_set(proxied):
     assert connection.execute("SHOW app.note").fetchone() == ("it's fine",)
     for options in ("-c search_path=x", "-cSearch_Path=x", "--search-path=x"):
         assert "denied by Gatepass policy: deny" in refusal(proxied, options=options)
-    assert "takes only" in refusal(proxied, options="-S 100")
+    assert "takes only `-c name=value`, not -S" in refusal(proxied, options="-S 100")
+    assert "hush" not in refusal(proxied, options="-c app.token=a hush")
     with Wire(proxied.port) as wire:
         assert wire.ask(startup(user="app", search_path="x")) == ["FATAL 42501", "closed"]
 

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from tests.postgres.rules import insert, items, no_secrets, rule
+from tests.postgres.rules import statements, insert, items, no_secrets, rule
 from tests.support.proxied import ANYTHING
 from tests.support.wire import (
     FLUSH,
@@ -195,7 +195,8 @@ def test_a_bound_statement_cannot_hide_behind_a_fetch(proxied):
     proxied.apply(rules=ANYTHING)
     with Wire.to(proxied) as wire:
         assert "D swordfish" in wire.ask(parse(DENIED), bind(portal="p"), run("FETCH p"), SYNC)
-        assert [record["statement"] for record in proxied.records("db_statement", 1)] == [DENIED]
+        outcomes = sorted((each["statement"], each["result"]) for each in statements(proxied, 2))
+        assert outcomes == [(DENIED, "bound"), (DENIED, "ok")]
         bound = parse(f"{insert('x')} RETURNING id") + bind(portal="p")
         assert wire.ask(bound, run("FETCH p"), SYNC)[-2:] == ["E 0A000", "Z I"]
     assert items(proxied) == []

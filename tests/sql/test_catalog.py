@@ -318,7 +318,7 @@ def test_an_answer_that_was_cut_short_is_incomplete(count, is_complete):
     names = [relation("t"), Name(NameKind.FUNCTION, "f")]
     links = [["0", "", "1", ["public", "t"], None, True]] * count
     functions = [[1, ["public", "f"], [], True, False, None]] * count
-    entries = read_lookup(names, answer([[0, "1"]], links, functions)).entries
+    entries = read_lookup(names, answer([[0, "1", True]], links, functions)).entries
     assert [each.is_complete for each in entries.values()] == [is_complete] * 2
 
 

@@ -37,9 +37,12 @@ FLAGS = {
         """ALTER ROLE r PASSWORD 'p' | CREATE USER r PASSWORD 'p' | ALTER ROLE r PASWORD 'p'
         | CREATE USER MAPPING FOR r SERVER s OPTIONS (password 'p') | SELECT dblink('c', 'q')
         | ALTER SUBSCRIPTION s CONNECTION 'c' | SET app.api_key = 'k' | SELECT crypt('p', 's')
-        | ALTER SYSTEM SET primary_conninfo = 'c' | ALTER ROLE r SET app.token = 't'""",
-        "ALTER ROLE r NOLOGIN | SELECT 'password' | SET work_mem = 1",
+        | ALTER SYSTEM SET primary_conninfo = 'c' | ALTER ROLE r SET app.token = 't'
+        | DO $$ BEGIN ALTER ROLE r PASSWORD 'p'; END $$
+        | CREATE PROCEDURE p() LANGUAGE sql AS $$ ALTER ROLE r PASSWORD 'p' $$""",
+        "ALTER ROLE r NOLOGIN | SELECT 'password' | SET work_mem = 1 | DO 'BEGIN END'",
     ),
+    "has_quoted_queries": ("SELECT ts_stat('TABLE a')", "SELECT table_to_xml('a', true, true, '')"),
     "copies_in": ("COPY a FROM STDIN | COPY a FROM STDOUT", "COPY a FROM 'f' | COPY a TO STDOUT"),
 }
 

@@ -247,6 +247,14 @@ class Proxied(Route):
         gateway = self.installation.second_gateway()
         return self._stack.enter_context(closing(Route(self, gateway, self.agent)))
 
+    @contextmanager
+    def passing_replica(self):
+        """Like `replica`, through a gateway that is this test's to stop."""
+        installation = self.installation
+        gateway = installation.call(installation.roles.replica(installation.registry))
+        with closing(Route(self, gateway, self.agent)) as route:
+            yield route
+
     def other_agent(self):
         """The way of an agent with another identity, and the same permission."""
         self._agents.append(agent := _new_agent())

@@ -65,7 +65,7 @@ class Entry:
     """What a name stands for. It is empty if there is no such thing."""
 
     relations: tuple[Relation, ...] = ()
-    """At most one, unless it was asked for anywhere."""
+    """The one that it means, then any hidden ones that were asked for. Or those found anywhere."""
     reached: tuple[Reached, ...] = ()
     functions: tuple[Function, ...] = ()
     """Each that it could call. The server's own operators are left out."""
@@ -89,14 +89,14 @@ def function_name(oid: int) -> Name:
 
 
 def relation_entry(relations: Iterable[Relation], use: Use, links: Links) -> Entry:
-    named = tuple(sorted(relations))
+    named = tuple(relations)
     return Entry(named, tuple(each for one in named for each in reach(one, use, links)))
 
 
-def lookup_argument(names: Sequence[Name]) -> bytes:
-    """The parameter of `LOOKUP`, as text."""
+def lookup_argument(names: Sequence[Name], *, hidden: bool = False) -> bytes:
+    """The parameter of `LOOKUP`. With `hidden`, a bare name finds its namesakes on the path too."""
     asked = [
-        {"number": number, **_question(name)}
+        {"number": number, "hidden": hidden, **_question(name)}
         for number, name in enumerate(names)
         if name.name and "\0" not in name.name + name.schema
     ]
@@ -150,20 +150,28 @@ def _relation_entries(
     links: dict[Relation, list[tuple[Link, Relation]]] = defaultdict(list)
     for origin, link, oid in dict.fromkeys(tuple(row[:3]) for row in rows if row[1]):
         links[relations[origin]].append((Link(link), relations[oid]))
-    found = defaultdict(list)
-    for number, oid in named:
+    found: dict[Name, dict[Relation, bool]] = defaultdict(dict)
+    for number, oid, is_visible in named:
         if oid in relations:
-            found[names[number]].append(relations[oid])
+            found[names[number]][relations[oid]] = is_visible is True
 
     entries = {}
     is_whole = max(len(named), len(rows)) <= MAX_ROWS
     for name in names:
         if name.kind is NameKind.RELATION:
-            entry = relation_entry(set(found[name]), name.use, links)
+            entry = relation_entry(_meanings(name, found[name]), name.use, links)
             met = (*entry.relations, *(each.relation for each in entry.reached))
             is_complete = is_whole and unseen.isdisjoint(met)
             entries[name] = Entry(entry.relations, entry.reached, is_complete=is_complete)
     return entries
+
+
+def _meanings(name: Name, is_visible: Mapping[Relation, bool]) -> list[Relation]:
+    if name.anywhere or name.schema:
+        return sorted(is_visible)
+    found = sorted(is_visible, key=lambda each: (not is_visible[each], each))
+    # No other session can take a temporary table away.
+    return found[:1] if found and found[0].schema.startswith("pg_temp") else found
 
 
 def _function_entries(names: Sequence[Name], rows: list[Any]) -> dict[Name, Entry]:

@@ -92,6 +92,8 @@ class Statement:
 
     unsettles: bool = False
     """Names may mean something else after it: it sets the path or the role, or is DDL or code."""
+    has_quoted_queries: bool = False
+    """It runs a query that is in a string, whose names the server looks up only then."""
     lifts_read_only: bool = False
     depends_on_constants: bool = True
     """If not, any other numbers and strings in their places would leave all of the above as it

@@ -90,7 +90,7 @@ class Fixture(_Part):
         if name.kind is NameKind.RELATION:
             found = {r.schema_name: r.relation for r in self.relations if r.name == name.name}
             first = [found[schema] for schema in schemas if schema in found][:1]
-            return relation_entry(found.values() if anywhere else first, name.use, links)
+            return relation_entry(sorted(found.values()) if anywhere else first, name.use, links)
         functions = (
             each.function
             for each in self.functions

@@ -23,7 +23,8 @@ _ASKED = """
         pg_catalog.convert_from(pg_catalog.decode($1, 'base64'), 'UTF8')::pg_catalog.json
     ) AS asked(
         number pg_catalog.int4, kind pg_catalog.text, schema pg_catalog.name, name pg_catalog.name,
-        anywhere pg_catalog.bool, oid pg_catalog.oid, follow pg_catalog.text[]
+        anywhere pg_catalog.bool, hidden pg_catalog.bool, oid pg_catalog.oid,
+        follow pg_catalog.text[]
     )
     {few}
 """
@@ -36,8 +37,12 @@ _NAMED = """
             WHERE c.relname = name AND NOT pg_catalog.pg_is_other_temp_schema(c.relnamespace)
                 AND (schema IS NULL OR c.relnamespace = pg_catalog.to_regnamespace(
                     pg_catalog.quote_ident(schema))::pg_catalog.oid))
-        WHEN schema IS NULL THEN ARRAY[
-            pg_catalog.to_regclass(pg_catalog.quote_ident(name))::pg_catalog.oid]
+        WHEN schema IS NULL THEN pg_catalog.array_append(ARRAY(
+            SELECT c.oid FROM pg_catalog.pg_class c
+            WHERE hidden AND c.relname = name AND NOT pg_catalog.pg_table_is_visible(c.oid) AND (
+                SELECT COALESCE(n.nspname = ANY(path.schemas), true)
+                FROM pg_catalog.pg_namespace n, path WHERE n.oid = c.relnamespace)
+            ), pg_catalog.to_regclass(pg_catalog.quote_ident(name))::pg_catalog.oid)
         WHEN schema = 'pg_temp' OR pg_catalog.has_schema_privilege(
             pg_catalog.to_regnamespace(pg_catalog.quote_ident(schema))::pg_catalog.oid, 'USAGE')
         THEN ARRAY[pg_catalog.to_regclass(pg_catalog.format('%I.%I', schema, name))::pg_catalog.oid]
@@ -144,8 +149,8 @@ _ANSWER = """
         pg_catalog.current_setting('client_encoding'),
         pg_catalog.current_setting('standard_conforming_strings')::pg_catalog.bool,
         pg_catalog.current_setting('default_transaction_read_only')::pg_catalog.bool,
-        ARRAY(SELECT pg_catalog.json_build_array(number, oid) FROM named
-            WHERE oid IS NOT NULL LIMIT {limit}),
+        ARRAY(SELECT pg_catalog.json_build_array(number, oid, pg_catalog.pg_table_is_visible(oid))
+            FROM named WHERE oid IS NOT NULL LIMIT {limit}),
         ARRAY(TABLE relations),
         ARRAY(TABLE functions)
     )::pg_catalog.text, CASE WHEN pg_catalog.getdatabaseencoding() = 'SQL_ASCII'

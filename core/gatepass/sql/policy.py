@@ -31,6 +31,7 @@ class Outcome(IntEnum):
 
 _OUTCOMES = {decision: Outcome[decision.name] for decision in Decision}
 _DECISIONS = {outcome: decision for decision, outcome in _OUTCOMES.items()}
+_UNCOVERING = (Group.SCHEMA_DESTROY, Group.SCHEMA_ALTER, Group.PRIVILEGE)
 
 
 class Finding(NamedTuple):
@@ -58,6 +59,9 @@ class Policy:
         self.is_read_only = spec.preset == presets.READ_ONLY
         self.uses_catalog = any(rule.uses_catalog for rule in rules)
         self._rules = {group: [rule for rule in rules if group in rule.groups] for group in Group}
+        decisions = {rule.decision for group in _UNCOVERING for rule in self._rules[group]}
+        self.lets_names_be_uncovered = not self.is_read_only and bool(decisions - {Decision.DENY})
+        """Agents may drop or rename a relation, and so give its name to the next on the path."""
         self._client_rules = [
             ClientRule(rule, index) for index, rule in enumerate(spec.connection_rules)
         ]

@@ -84,6 +84,8 @@ def _resolved(effect: Effect, entries: dict[DbObject, Entry], sight: Sight) -> E
         else each
         for each in effect.objects
     )
+    hidden = (each for entry in entries.values() for each in entry.relations[1:])
+    objects += tuple(replace(_as_object(each), schema=each.schema) for each in hidden)
     identities = [each.identity for each in objects if each.kind in RELATION_KINDS]
     if not all(entry.is_complete for entry in entries.values()):
         resolution = Resolution.CATALOG_UNAVAILABLE

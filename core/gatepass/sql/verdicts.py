@@ -32,6 +32,7 @@ class SqlReason(StrEnum):
     APPROVAL_TIMEOUT = ("approval_timeout", "42501")
     APPROVAL_UNAVAILABLE = ("approval_unavailable", "42501")
     CANCELLED_DURING_APPROVAL = ("cancelled_during_approval", "57014")
+    CANCELLED = ("cancelled", "57014")
     TOO_LARGE = ("too_large", "54000")
     TOO_COMPLEX = ("too_complex", "54001")
     UNREADABLE_TEXT = ("unreadable_text", "22021")

@@ -1,5 +1,8 @@
 """Whether a connection may begin, and whether it may stay when its DBService changes."""
 
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
 from gatepass.resources.db_service import MatchKind
 from gatepass.resources.problems import shortened
 from gatepass.sql.judging import judge
@@ -12,7 +15,7 @@ from gatepass_dataplane.postgres.approving import Approved, Asker, UnapprovedErr
 from gatepass_dataplane.postgres.journal import Journal
 from gatepass_dataplane.postgres.judge import read_text
 from gatepass_dataplane.postgres.refusals import DENIED, FatalError, RefusedError
-from gatepass_dataplane.postgres.rulings import Ruling
+from gatepass_dataplane.postgres.rulings import Entries, Ruling, Source
 from gatepass_dataplane.postgres.startup import Startup, as_text
 
 _EVENT = "db_connection"
@@ -63,20 +66,31 @@ class Admission:
         if self._journal.is_strict:
             await self._journal.durable()
 
-    async def check_settings(self, startup: Startup, analyst: Analyst) -> None:
-        """A setting at startup must not escape the rules for SET."""
-        if not (text := startup.as_statements()):
+    @asynccontextmanager
+    async def settings_of(self, startup: Startup, analyst: Analyst) -> AsyncIterator[None]:
+        """A setting at startup must not escape the rules for SET. The block logs in."""
+        if startup.is_replication or not (text := startup.as_statements()):
+            yield
             return
         source = await read_text(analyst, self.policy, text.encode(), text, "utf-8")
-        judgement = judge(text, source.statements, self.policy, {}, {}, live=True)
-        ruling, approved = Ruling(source, judgement, self.policy), Approved()
-        clearance.check(ruling, self._journal)
-        await clearance.approve(ruling, approved, self._asker)
-        ruling.entries = self._journal.entries(ruling)
-        run = await self._journal.begin(clearance.entries_of(ruling, approved, self._journal))
-        for _ in ruling.entries:
-            run.completed(b"SET\0")
-        run.ended(True)
+        run = await self._journal.begin(await self._clear(source))
+        try:
+            yield
+            for _ in run.entries:
+                run.completed(b"SET\0")
+        finally:
+            run.ended(False)
+
+    async def _clear(self, source: Source) -> Entries:
+        approved = Approved()
+        for _ in range(clearance.MAX_ROUNDS):
+            judgement = judge(source.text, source.statements, self.policy, {}, {}, live=True)
+            ruling = Ruling(source, judgement, self.policy)
+            clearance.check(ruling, self._journal)
+            if not await clearance.approve(ruling, approved, self._asker):
+                ruling.entries = self._journal.entries(ruling)
+                return clearance.entries_of(ruling, approved, self._journal)
+        raise clearance.recorded(clearance.kept_changing(), ruling, self._journal)
 
     def objection(self) -> FatalError | None:
         """Why the rules, as they are now, do not let this connection stay."""

@@ -67,6 +67,11 @@ class Asker:
         except UnapprovedError as refusal:
             self._journal.refused(refusal, ruling, approval=refusal.request)
             raise
+        except asyncio.CancelledError:
+            text = "the connection was closed while the statement waited"
+            ended = RefusedError(SqlReason.CANCELLED_DURING_APPROVAL, text, verdict=verdict)
+            self._journal.refused(ended, ruling)
+            raise
 
     async def ask(
         self,

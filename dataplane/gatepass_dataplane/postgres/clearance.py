@@ -4,8 +4,10 @@ from collections.abc import Iterable
 from functools import partial
 
 from gatepass.sql.judging import Judgement
+from gatepass.sql.policy import Policy
 from gatepass.sql.verdicts import SqlReason
 from gatepass.sql.vocabulary import Decision
+from gatepass_dataplane.postgres import messages
 from gatepass_dataplane.postgres.approving import Approved, Asker, questions
 from gatepass_dataplane.postgres.journal import Journal, Run
 from gatepass_dataplane.postgres.judge import Judge
@@ -15,14 +17,17 @@ from gatepass_dataplane.postgres.plans import Plans
 from gatepass_dataplane.postgres.refusals import RefusedError
 from gatepass_dataplane.postgres.rulings import Entries, Ruling, Source, is_stateful
 
-_MAX_ROUNDS = 4
+MAX_ROUNDS = 4
+
+
+def recorded(refusal: RefusedError, ruling: Ruling, journal: Journal) -> RefusedError:
+    journal.refused(refusal, ruling)
+    return refusal
 
 
 def check(ruling: Ruling, journal: Journal) -> None:
     if ruling.judgement.verdict.decision is Decision.DENY:
-        refusal = RefusedError.of(ruling.judgement.verdict)
-        journal.refused(refusal, ruling)
-        raise refusal
+        raise recorded(RefusedError.of(ruling.judgement.verdict), ruling, journal)
 
 
 async def approve(ruling: Ruling, approved: Approved, asker: Asker) -> bool:
@@ -50,6 +55,8 @@ class Clearance:
     ) -> None:
         self._judge, self._pipeline, self._names = judge, pipeline, names
         self._plans, self._asker, self._journal = plans, asker, journal
+        self.is_cancelled = False
+        """The client has cancelled the message in hand, of which the server knows nothing yet."""
 
     async def to_prepare(self, source: Source) -> Ruling:
         """A ruling that is no denial."""
@@ -57,13 +64,18 @@ class Clearance:
         if any(map(is_stateful, source.statements)):
             await self._pipeline.drain()
             prepared = self._names.executable(source)
-        ruling = await self._judge.rule(source, prepared)
+        try:
+            ruling = await self._judge.rule(source, prepared)
+        except RefusedError as refusal:
+            self._journal.refused(refusal, Ruling.refusing(source, self._judge.policy))
+            raise
         check(ruling, self._journal)
+        self._heed_cancel(ruling)
         return ruling
 
     async def to_run(self, source: Source, approved: Approved) -> Ruling:
         """A ruling that is no denial, with all that it needs in `approved`."""
-        for _ in range(_MAX_ROUNDS):
+        for _ in range(MAX_ROUNDS):
             ruling = await self.to_prepare(source)
             if ruling.is_stateful:
                 await self.to_go_on(self._names.cursors_read(source).values())
@@ -73,49 +85,73 @@ class Clearance:
                 self._judge.forget()  # People take a while, and names and rules move on.
             elif ruling.policy is self._judge.policy:
                 return ruling
-        text = "the statement's names or rules kept changing while it waited"
-        refusal = RefusedError(SqlReason.CATALOG_CHANGED, text)
-        self._journal.refused(refusal, ruling)
-        raise refusal
+        raise recorded(kept_changing(), ruling, self._journal)
 
-    async def begin(self, ruling: Ruling, approved: Approved) -> Run:
+    async def begin(self, ruling: Ruling, approved: Approved, portal: Portal | None = None) -> Run:
         """Its watcher, which keeps the records and the connection's names."""
         entries = list(entries_of(ruling, approved, self._journal))
         if not ruling.is_stateful:
-            return await self._journal.begin(tuple(entries))
-        weight, statements = self._names.reserve(ruling.source), ruling.judgement.statements
+            return await self._run_of(tuple(entries), portal)
+        weight, statements = self._names.reserve(ruling), ruling.judgement.statements
         for index, prepared in self._names.executed(ruling.source).items():
             await self._plans.align(prepared, (statements[index],))
         if len(statements) > 1 and any(each.executes for each in ruling.source.statements):
             self._plans.are_in_doubt = True  # Its other statements may change names on the way.
-        for index, portal in self._names.cursors_read(ruling.source).items():
-            if portal.prepared:  # The FETCH runs a statement that no Execute has recorded.
-                (entries[index],) = entries_of(portal.ruling, portal.approved or {}, self._journal)
-        run = await self._journal.begin(tuple(entries))
-        run.on_completed = partial(self._names.apply, ruling, weight=weight)
+        for index, read in self._names.cursors_read(ruling.source).items():
+            if read.prepared:  # The FETCH runs a statement that no Execute has recorded.
+                (entries[index],) = entries_of(read.ruling, read.approved or {}, self._journal)
+        is_in_vain = self._pipeline.is_at_rest and self._pipeline.status == messages.FAILED
+        run = await self._run_of(tuple(entries), portal)
+        if not is_in_vain or any(each.boundary for each in statements):
+            run.on_concluded = partial(self._names.apply, ruling, weight)
         return run
 
     async def to_go_on(self, portals: Iterable[Portal]) -> None:
         """A portal keeps the relations that it was planned with, so new rules must allow those."""
         for portal in portals:
-            policy = self._judge.policy
-            if portal.policy is policy or not portal.statements:
-                continue
-            (statement,) = portal.statements
-            verdict, source = policy.evaluate(statement), portal.ruling.source
-            judgement = Judgement((statement,), (verdict,), verdict, source.text)
-            ruling = Ruling(source, judgement, policy)
-            check(ruling, self._journal)
-            if verdict.decision is Decision.APPROVE:
-                await self._pipeline.drain()
-                portal.approved = portal.approved or {}
-                await approve(ruling, portal.approved, self._asker)
-            if verdict.redirects != portal.policy.evaluate(statement).redirects:
-                refusal = redirect_changed()
-                self._journal.refused(refusal, ruling)
-                raise refusal
-            ruling.entries = self._journal.entries(ruling)
-            portal.policy, portal.ruling = policy, ruling
+            rounds = 0
+            while portal.statements and portal.policy is not self._judge.policy:
+                if (rounds := rounds + 1) > MAX_ROUNDS:
+                    raise recorded(kept_changing(), portal.ruling, self._journal)
+                await self._bring_under(self._judge.policy, portal)
+
+    async def _bring_under(self, policy: Policy, portal: Portal) -> None:
+        (statement,) = portal.statements
+        verdict, source = policy.evaluate(statement), portal.ruling.source
+        ruling = Ruling(source, Judgement((statement,), (verdict,), verdict, source.text), policy)
+        check(ruling, self._journal)
+        if verdict.decision is Decision.APPROVE:
+            await self._pipeline.drain()
+            portal.approved = portal.approved or {}
+            await approve(ruling, portal.approved, self._asker)
+        if verdict.redirects != portal.policy.evaluate(statement).redirects:
+            raise recorded(redirect_changed(), ruling, self._journal)
+        ruling.entries = self._journal.entries(ruling)
+        portal.policy, portal.ruling = policy, ruling
+
+    async def _run_of(self, entries: Entries, portal: Portal | None) -> Run:
+        """The one that the portal's Bind began, if that says the same."""
+        if portal is not None and (begun := portal.run) is not None:
+            portal.run = None
+            if begun.entries == entries:
+                return begun
+            begun.ended(True)
+        return await self._journal.begin(entries)
+
+    def _heed_cancel(self, ruling: Ruling) -> None:
+        if self.is_cancelled:
+            refusal = RefusedError(SqlReason.CANCELLED, "canceling statement due to user request")
+            raise recorded(refusal, ruling, self._journal)
+
+
+def kept_changing() -> RefusedError:
+    text = "the statement's names or rules kept changing while it waited"
+    return RefusedError(SqlReason.CATALOG_CHANGED, text)
+
+
+def names_changed() -> RefusedError:
+    text = "the statement's names no longer mean what they meant at its Bind"
+    return RefusedError(SqlReason.CATALOG_CHANGED, text)
 
 
 def redirect_changed() -> RefusedError:

@@ -58,7 +58,7 @@ class Connection:
         self._admission = Admission(passage.identity, policy, journal, self._asker)
         self._client = client = Leg()
         self._opening = Opening(client, passage, terms, self._admission, journal, shared.analyst)
-        self._share = Share(shared.budget)
+        self._share = Share(shared.budget, passage.identity)
         self._task: asyncio.Task[None] | None = None
         self._idle: IdleWatch | None = None
         self._pipeline: Pipeline | None = None
@@ -113,6 +113,8 @@ class Connection:
         outcome = {"decision": verdict.decision, "rule": verdict.rule, "reason": verdict.reason}
         self._journal.note(STATEMENT, verb="CANCEL", effects=[effect], **outcome)
         if verdict.decision is not Decision.DENY and not self._asker.interrupt():
+            if self._session is not None:
+                self._session.cancel()
             await self._forward_cancel()
 
     async def _forward_cancel(self) -> None:
@@ -212,7 +214,7 @@ class Connection:
         client = self._client
         self._asker.client_left()
         if isinstance(client.error, ShutdownError):
-            self._break("shutdown")
+            self.cut("shutdown")
         elif client.error or client.transport is None:
             self._break("client_reset" if client.error else "completed")
         elif self._session is not None:
@@ -273,9 +275,8 @@ class Connection:
         for pending in (self._task, self._idle):
             if pending is not None and pending is not asyncio.current_task():
                 pending.cancel()
-        if self._session is not None and self._pipeline is not None:
+        if self._session is not None:
             self._session.close()
-            self._pipeline.close()
         self._share.close()
         if self._key_handle is not None:
             self._shared.cancels.retire(self._key_handle, self._journal)

@@ -115,11 +115,12 @@ class Inbox:
                 raise violation(f"unexpected message of type {kind} during COPY")
             if kind in _HAS_DATA:
                 size = HEAD_BYTES
-            elif refusal := self._reserve(size):
-                self._rest, self._head, self._passes_rest = size, None, False
+            elif refusal := self._reserve(size, len(data) - at):
+                self._release()
+                self._rest, self._passes_rest = size, False
                 return self._defer(self._refuse(kind, refusal), data, at)
         if at + size > len(data):
-            self._wanted = size
+            self._wanted = self._reserved or size
             return at
         message = data[at : at + size]
         self._rest = end - at - size
@@ -133,19 +134,23 @@ class Inbox:
         if work is not None:
             await work
         self._passes_rest = self._head is not None and self._pipeline.last_sent is self._head
+        self._release()
+
+    def _release(self) -> None:
         self._share.give_back(self._reserved)
         self._head, self._reserved = None, 0
 
-    def _reserve(self, size: int) -> RefusedError | None:
+    def _reserve(self, size: int, arrived: int) -> RefusedError | None:
+        """In doubling steps, so that to announce a long text takes nothing from the others."""
         if size > MAX_TEXT_BYTES:
             text = f"the statement is longer than {MAX_TEXT_BYTES >> 20} MiB"
             return RefusedError(SqlReason.TOO_LARGE, text)
-        if not self._reserved:
-            try:
-                self._share.take(size)
-            except RefusedError as refusal:
-                return refusal
-            self._reserved = size
+        reserved = min(size, 2 * arrived)
+        try:
+            self._share.take(reserved - self._reserved)
+        except RefusedError as refusal:
+            return refusal
+        self._reserved = reserved
         return None
 
     def _pass_rest(self, data: bytes, at: int) -> int:

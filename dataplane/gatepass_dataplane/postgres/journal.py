@@ -68,6 +68,8 @@ class Journal:
         self.ledger, self.fields, self.is_strict = ledger, fields, is_strict
         self.status: Callable[[], int] = lambda: messages.IDLE
         self.is_closed = False
+        self.unparsed: Entries = ()
+        """What the server has just refused at its Parse, so that skipping it is no news."""
 
     def entries(self, ruling: Ruling, approvals: Mapping[int, str] | None = None) -> Entries:
         entries = []
@@ -144,16 +146,35 @@ class Journal:
         }
 
 
-class Run(Watcher):
-    """The statements of one Query or Execute, from their sending to their end."""
+class Parsing(Watcher):
+    """A Parse is recorded only if it fails."""
 
-    __slots__ = ("_early", "_entries", "_journal", "_next", "on_completed", "started")
+    __slots__ = ("_entries", "_journal")
 
     def __init__(self, journal: Journal, entries: Entries) -> None:
         self._journal, self._entries = journal, entries
+
+    def failed(self, body: bytes) -> None:
+        run = Run(self._journal, self._entries)
+        run.failed(body)
+        run.ended(False)
+        self._journal.unparsed = self._entries
+
+
+class Run(Watcher):
+    """The statements of one Query or Execute, from their sending to their end.
+
+    A portal's first run begins at its Bind, since planning can already read data.
+    """
+
+    __slots__ = ("_early", "_journal", "_next", "entries", "on_concluded", "started")
+
+    def __init__(self, journal: Journal, entries: Entries) -> None:
+        self._journal, self.entries = journal, entries
         self._next = 0
         self._early: dict[int, str] | None = None
-        self.on_completed: Callable[[int], None] | None = None
+        self.on_concluded: Callable[[int, bool], None] | None = None
+        """Told each statement's index, and whether it succeeded."""
         self.started = monotonic()
         ledger = journal.ledger
         ledger.unrecorded[self] = None
@@ -162,12 +183,12 @@ class Run(Watcher):
 
     def record_early(self) -> None:
         del self._journal.ledger.unrecorded[self]
-        waiting = range(self._next, len(self._entries))
+        waiting = range(self._next, len(self.entries))
         self._early = {index: self._write(index, '"running"') for index in waiting}
 
     def completed(self, tag: bytes) -> None:
-        if self.on_completed is not None and self._next < len(self._entries):
-            self.on_completed(self._next)
+        if self.on_concluded is not None and self._next < len(self.entries):
+            self.on_concluded(self._next, True)
         rows = tag[tag.rfind(b" ") + 1 : -1]
         if rows.isdigit():
             self._conclude(f'"ok","rows":{int(rows)}')
@@ -175,18 +196,25 @@ class Run(Watcher):
             self._conclude('"ok"' if tag else '"suspended"')
 
     def failed(self, body: bytes) -> None:
+        if self.on_concluded is not None and self._next < len(self.entries):
+            self.on_concluded(self._next, False)
         # The server's message may quote data, so only its code is kept.
         code = messages.report_fields(body).get("C", "")
         self._conclude(f'"error","error_code":"{code if _SQLSTATE.fullmatch(code) else ""}"')
 
     def ended(self, is_done: bool) -> None:
-        while self._next < len(self._entries):
-            self._conclude('"unknown"' if self._journal.is_closed else '"skipped"')
-        self._journal.ledger.unrecorded.pop(self, None)
+        journal = self._journal
+        is_skipped = not (is_done or journal.is_closed)
+        if is_skipped and self._early is None and journal.unparsed == self.entries:
+            self._next = len(self.entries)
+        while self._next < len(self.entries):
+            self._conclude('"skipped"' if is_skipped else '"bound"' if is_done else '"unknown"')
+        journal.unparsed = ()
+        journal.ledger.unrecorded.pop(self, None)
 
     def _conclude(self, result: str) -> None:
         index = self._next
-        if index >= len(self._entries):
+        if index >= len(self.entries):
             return
         self._next += 1
         result = f'{result},"duration_ms":{int((monotonic() - self.started) * 1000)}'
@@ -199,7 +227,7 @@ class Run(Watcher):
 
     def _write(self, index: int, result: str) -> str:
         journal = self._journal
-        start, decision = self._entries[index]
+        start, decision = self.entries[index]
         journal.ledger.decisions[decision] += 1
         context = _TRANSACTION.get(journal.status())
         text = f'{start},"tx_context":"{context}","result":{result}}}'

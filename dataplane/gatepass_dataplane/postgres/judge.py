@@ -31,6 +31,7 @@ _CACHED_TEXT_BYTES = 1 << 13
 _CACHE_BYTES = 1 << 17
 _ENTRY_BYTES = 512
 _INLINE_BYTES = 1 << 14
+_INLINE_USES = 2_000
 
 
 async def read_text(analyst: Analyst, policy: Policy, raw: bytes, text: str, codec: str) -> Source:
@@ -49,8 +50,10 @@ class Judge:
         """A ruling holds for as long as this is its own."""
         self.is_revertible = False
         """The open transaction has changed what names mean, so its end changes that again."""
-        self.lasts_for_batch = False
+        self._lasts_for_batch = False
         """Names were looked up inside a transaction that the next Sync may end."""
+        self._may_have_news = False
+        """A setting may have changed, which the server reports only after the next Sync."""
         self._analyst, self._pipeline, self._journal = analyst, pipeline, journal
         self._epoch = 0
         self._own_name = f"gatepass_{secrets.token_hex(8)}".encode()
@@ -79,12 +82,17 @@ class Judge:
 
     def forget(self) -> None:
         self._epoch += 1
-        self.lasts_for_batch = False
+        self._lasts_for_batch = False
         self._expire()
+
+    def end_batch(self) -> None:
+        self._may_have_news = False
+        if self._lasts_for_batch:
+            self.forget()
 
     def sent(self, ruling: Ruling) -> None:
         if ruling.unsettles or (ruling.has_boundary and self.is_revertible):
-            self.is_revertible = True
+            self.is_revertible = self._may_have_news = True
             self.forget()
 
     def lacks_names(self, source: Source) -> bool:
@@ -111,7 +119,7 @@ class Judge:
         generation, epoch = self.generation, self._epoch
         entries = await self._entries(names)
         policy = self.policy
-        if len(source.raw) > _INLINE_BYTES:
+        if _is_laborious(source, entries, prepared):
             judgement = await asyncio.to_thread(self._judge, source, policy, entries, prepared)
         else:
             judgement = self._judge(source, policy, entries, prepared)
@@ -202,11 +210,13 @@ class Judge:
             hint = "This happened as Gatepass looked up the statement's names."
             code = aside.error.get("C", "")
             raise RefusedError(SqlReason.LOOKUP_FAILED, text, hint=hint, sqlstate=code)
-        self.lasts_for_batch |= is_inside
+        self._lasts_for_batch |= is_inside
         return aside.row
 
     async def _look_up(self, names: Sequence[Name]) -> catalog.Lookup:
-        answer = await self._run_own(catalog.LOOKUP, catalog.lookup_argument(names))
+        # Answers are kept for a while, in which an agent's second connection could drop a table.
+        argument = catalog.lookup_argument(names, hidden=self.policy.lets_names_be_uncovered)
+        answer = await self._run_own(catalog.LOOKUP, argument)
         try:
             found = catalog.read_lookup(names, answer)
         except catalog.UnreadableLookupError as error:
@@ -226,7 +236,7 @@ class Judge:
             if self.policy.spec.dialect.has_catalog:
                 found = await self._look_up(())
                 encoding, conforming = found.client_encoding, found.standard_conforming_strings
-            elif self.is_revertible:
+            elif self._may_have_news:
                 raise encodings.unreadable("it is not plain ASCII, and no Sync followed a SET")
         server_encoding = settings["server_encoding"]
         return encodings.decode(raw, encoding, server_encoding, conforming_strings=conforming)
@@ -241,6 +251,15 @@ class Judge:
         self.generation += 1
         self._expiry, self._ruled_bytes = None, 0
         self._catalog, self._by_text, self._by_shape = {}, {}, {}
+
+
+def _is_laborious(
+    source: Source, entries: Mapping[Name, Entry], prepared: Mapping[str, Statement]
+) -> bool:
+    """Even a short text is, if it executes long ones or its names reach far."""
+    uses = sum(len(entry.reached) + len(entry.functions) for entry in entries.values())
+    uses += sum(each.uses for each in prepared.values())
+    return len(source.raw) > _INLINE_BYTES or uses * len(source.statements) > _INLINE_USES
 
 
 def no_longer_read_only() -> FatalError:

@@ -5,14 +5,15 @@ name at all, it means by it what we do.
 """
 
 from dataclasses import dataclass
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, TypeVar
 
 from gatepass.sql.effects import Statement
 from gatepass.sql.policy import Policy
 from gatepass.sql.verdicts import SqlReason
 from gatepass_dataplane.postgres.approving import Approved
 from gatepass_dataplane.postgres.budget import Share
-from gatepass_dataplane.postgres.pipeline import Pipeline, Watcher
+from gatepass_dataplane.postgres.journal import Run
+from gatepass_dataplane.postgres.pipeline import NOBODY, Pipeline, Watcher
 from gatepass_dataplane.postgres.refusals import RefusedError, violation
 from gatepass_dataplane.postgres.rulings import Ruling, Source, is_stateful
 from gatepass_dataplane.postgres.startup import MAX_NAME_BYTES
@@ -31,6 +32,7 @@ class Prepared:
     planned_as: tuple[Statement, ...]
     """With the names that the server's plan has, if it has one."""
     weight: int
+    run: None = None
 
 
 @dataclass(slots=True)
@@ -42,19 +44,19 @@ class Portal:
     """With their names as they were resolved when the server planned them."""
     policy: Policy
     weight: int
+    run: Run | None = None
+    """Begun at its Bind, and not yet taken over by an Execute."""
     approved: Approved | None = None
 
     @property
     def is_planned(self) -> bool:
-        """Whether its Bind fixed what its names mean. A utility statement's Execute does."""
-        return all(statement.verb in _PLANNED for statement in self.statements)
+        """Whether its Bind fixed what all its names mean. Others look some up as they run."""
+        return all(
+            each.verb in _PLANNED and not each.has_quoted_queries for each in self.statements
+        )
 
 
-class _Weighed(Protocol):
-    weight: int
-
-
-T = TypeVar("T", bound=_Weighed)
+T = TypeVar("T", Prepared, Portal)
 
 
 def read_name(message: bytes, at: int) -> tuple[bytes, int]:
@@ -85,14 +87,15 @@ class Names(Generic[T]):
             return self.known.get(name)
         return change.value if change.batch == self._pipeline.batch else None
 
-    def change(self, name: bytes, value: T | None) -> Watcher:
-        """The watcher of the Parse, Bind or Close that is about to be sent."""
-        if value is not None:
-            if name:
-                self.check_room(name)
-            if value.weight:
-                self.share.take(value.weight)
-        self.pending[name] = change = _Change(self, name, value, self._pipeline.batch)
+    def admit(self, name: bytes, weight: int) -> None:
+        """Take the room for a name that is about to be made."""
+        if name:
+            self.check_room(name)
+        self.share.take(weight)
+
+    def change(self, name: bytes, value: T | None, witness: Watcher = NOBODY) -> Watcher:
+        """The watcher of a Parse, Bind or Close. `witness` learns if that does not succeed."""
+        self.pending[name] = change = _Change(self, name, value, self._pipeline.batch, witness)
         return change
 
     async def settle_if_crowded(self) -> None:
@@ -108,17 +111,33 @@ class Names(Generic[T]):
 
     def put(self, name: bytes, value: T | None) -> None:
         """The server has done so. The value's weight has been taken from the share."""
-        if (old := self.known.pop(name, None)) is not None and old.weight:
-            self.share.give_back(old.weight)
+        if (old := self.known.pop(name, None)) is not None:
+            if old.weight:
+                self.share.give_back(old.weight)
+            if old.run is not None:
+                old.run.ended(True)
         if value is not None:
             self.known[name] = value
 
+    def clear(self) -> None:
+        for name in list(self.known):
+            self.put(name, None)
+
 
 class _Change(Watcher, Generic[T]):
-    __slots__ = ("_name", "_names", "batch", "value")
+    __slots__ = ("_name", "_names", "_witness", "batch", "value")
 
-    def __init__(self, names: Names[T], name: bytes, value: T | None, batch: int) -> None:
-        self._names, self._name, self.value, self.batch = names, name, value, batch
+    def __init__(
+        self, names: Names[T], name: bytes, value: T | None, batch: int, witness: Watcher
+    ) -> None:
+        self._names: Names[T] = names
+        self.value: T | None = value
+        self._name, self.batch, self._witness = name, batch, witness
+
+    def failed(self, body: bytes) -> None:
+        self._witness.failed(body)
+        if not self._name:
+            self._names.put(b"", None)  # The server drops the unnamed one before it tries.
 
     def ended(self, is_done: bool) -> None:
         names, name = self._names, self._name
@@ -128,6 +147,7 @@ class _Change(Watcher, Generic[T]):
             names.put(name, self.value)
         elif self.value is not None:
             names.share.give_back(self.value.weight)
+            self._witness.ended(False)
 
 
 class SqlNames:
@@ -159,14 +179,16 @@ class SqlNames:
         for index, statement in enumerate(source.statements):
             name = statement.uses_cursor if statement.verb != "CLOSE" else None
             if name and (portal := self._portals.known.get(name.encode())):
-                if portal.prepared and [each.verb for each in portal.statements] != ["SELECT"]:
-                    text = "Gatepass supports FETCH and MOVE on a Bind's portal only for a SELECT"
+                is_select = [each.verb for each in portal.statements] == ["SELECT"]
+                if portal.prepared and not (is_select and portal.is_planned):
+                    text = "FETCH and MOVE on a Bind's portal are supported only for a plain SELECT"
                     raise RefusedError(SqlReason.NOT_SUPPORTED, text)
                 found[index] = portal
         return found
 
-    def reserve(self, source: Source) -> int:
+    def reserve(self, ruling: Ruling) -> int:
         """Refuse names that could not be remembered. Returns the weight of each that is made."""
+        source, weight = ruling.source, ruling.weight
         prepares = [each.prepares[0] for each in source.statements if each.prepares]
         declares = [each.declares_cursor for each in source.statements if each.declares_cursor]
         for name in prepares:
@@ -174,24 +196,28 @@ class SqlNames:
         for name in declares:
             self._portals.check_room(name.encode(), len(declares))
         count = len(prepares) + len(declares)
-        self._statements.share.take(len(source.raw) * count)
-        self._statements.share.give_back(len(source.raw) * count)
-        return len(source.raw)
+        self._statements.share.take(weight * count)
+        self._statements.share.give_back(weight * count)
+        return weight
 
-    def apply(self, ruling: Ruling, index: int, weight: int) -> None:
-        """The server has run that statement."""
+    def apply(self, ruling: Ruling, weight: int, index: int, has_succeeded: bool) -> None:
+        """The server has answered that statement."""
         source, resolved = ruling.source, ruling.judgement.statements[index]
         statement = source.statements[index]
+        # An error can come after it has had its effect, such as from the commit that follows.
+        # If we kept the name, the server could give it another meaning in the same way.
+        if statement.deallocates is not None:
+            named = [name for name in self._statements.known if name]
+            for gone in [statement.deallocates.encode()] if statement.deallocates else named:
+                self._statements.put(gone, None)
+        if not has_succeeded:
+            return
         if statement.prepares:
             name, inner = statement.prepares
             own = Source(source.raw, source.text, source.codec, (inner,))
             self._statements.share.force(weight)
             prepared = Prepared(source.raw, own, None, None, (resolved,), weight)
             self._statements.put(name.encode(), prepared)
-        if statement.deallocates is not None:
-            named = [name for name in self._statements.known if name]
-            for gone in [statement.deallocates.encode()] if statement.deallocates else named:
-                self._statements.put(gone, None)
         if statement.declares_cursor:
             self._portals.share.force(weight)
             cursor = Portal(None, ruling, (resolved,), ruling.policy, weight)

@@ -127,8 +127,11 @@ class Opening:
         )
         if request.is_replication:
             await self._warn("replication")
-        else:
-            await admission.check_settings(request, self._analyst)
+        async with admission.settings_of(request, self._analyst):
+            return LoggedIn(request, await self._reach_server(request))
+
+    async def _reach_server(self, request: Startup) -> Greeting:
+        admission, terms = self._admission, self._terms
         self.server = server = await upstream.dial(self._passage)
         user = terms.login[0].encode() if terms.login else None
         async with _deadline():
@@ -138,7 +141,7 @@ class Opening:
                 await login.log_in(server, user, terms.login[1].encode())
             else:
                 await login.relay_login(self._client, server, request.user)
-            return LoggedIn(request, await handshake.read_greeting(server))
+            return await handshake.read_greeting(server)
 
     async def _warn(self, reason: str) -> None:
         self._journal.note("degraded_visibility_warning", degraded_reason=reason)

@@ -21,14 +21,14 @@ class Plans:
 
     async def align(self, prepared: Prepared, judged: tuple[Statement, ...]) -> None:
         """It is about to run."""
-        objects, is_doubtful = _objects_of(judged), self.are_in_doubt or self.stay_in_doubt
-        if objects != _objects_of(prepared.planned_as) or (objects and is_doubtful):
+        objects, is_doubtful = objects_of(judged), self.are_in_doubt or self.stay_in_doubt
+        if objects != objects_of(prepared.planned_as) or (objects and is_doubtful):
             await self._judge.discard_plans()
             self.are_in_doubt = False
         prepared.planned_as = judged
 
 
-def _objects_of(statements: Iterable[Statement]) -> set[str]:
+def objects_of(statements: Iterable[Statement]) -> set[str]:
     """A function that a rule could name is among the effects, as is every relation."""
     effects = (effect for each in statements for effect in (*each.effects, *each.implied))
     return {each.identity for effect in effects for each in effect.objects if each.identity}

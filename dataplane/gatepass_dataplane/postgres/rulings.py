@@ -9,6 +9,7 @@ from gatepass.sql.effects import Statement
 from gatepass.sql.judging import Judgement
 from gatepass.sql.policy import Policy
 from gatepass.sql.presets import commits
+from gatepass.sql.verdicts import Verdict
 from gatepass.sql.vocabulary import Decision, Group
 from gatepass_dataplane.postgres.encodings import unreadable
 
@@ -16,6 +17,7 @@ Entries = tuple[tuple[str, Decision], ...]
 """The start of each statement's audit record, already encoded, and its decision."""
 
 _MAX_EFFECTS, _MAX_OBJECTS = 32, 128
+_STATEMENT_BYTES, _NAME_BYTES = 2048, 320
 _RUNS_UNASKED = (Decision.ALLOW, Decision.AUDIT, Decision.REDIRECT)
 
 
@@ -71,6 +73,21 @@ class Ruling:
         self.entries: Entries = ()
         self.made_at = time.monotonic()
         self.generation = self.epoch = -1
+
+    @classmethod
+    def refusing(cls, source: Source, policy: Policy) -> "Ruling":
+        """For the record of a text that was read, but could not be judged."""
+        denial = Verdict(Decision.DENY)
+        verdicts = (denial,) * len(source.statements)
+        return cls(source, Judgement(source.statements, verdicts, denial, source.text), policy)
+
+    @property
+    def weight(self) -> int:
+        """Roughly the bytes that keeping it takes."""
+        statements = self.judgement.statements
+        names = sum(each.uses + len(each.mentions) for each in statements)
+        texts = 2 * len(self.source.raw) + sum(len(text) for text, _ in self.entries)
+        return texts + len(statements) * _STATEMENT_BYTES + names * _NAME_BYTES
 
     @property
     def holds_for_its_shape(self) -> bool:

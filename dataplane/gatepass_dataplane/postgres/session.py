@@ -7,7 +7,6 @@ Otherwise it returns the work of deciding, and the client's later messages wait 
 from collections.abc import Callable
 
 from gatepass.resources.problems import shortened
-from gatepass.sql.effects import Statement
 from gatepass.sql.policy import Policy
 from gatepass.sql.verdicts import SqlReason
 from gatepass_dataplane.postgres import clearance, messages
@@ -16,13 +15,14 @@ from gatepass_dataplane.postgres.approving import Approved, Asker
 from gatepass_dataplane.postgres.budget import Share
 from gatepass_dataplane.postgres.denials import Denials
 from gatepass_dataplane.postgres.inbox import Handler, Inbox, Work
-from gatepass_dataplane.postgres.journal import Journal, Run
+from gatepass_dataplane.postgres.journal import Journal, Parsing, Run
 from gatepass_dataplane.postgres.judge import Judge, no_longer_read_only
 from gatepass_dataplane.postgres.leg import Leg
 from gatepass_dataplane.postgres.messages import HEADER_BYTES, INT32, Frontend
 from gatepass_dataplane.postgres.names import Names, Portal, Prepared, SqlNames, read_name
-from gatepass_dataplane.postgres.pipeline import Pipeline, SkippedError
-from gatepass_dataplane.postgres.plans import Plans
+from gatepass_dataplane.postgres.pipeline import HEAD_BYTES, Pipeline, SkippedError
+from gatepass_dataplane.postgres.plans import Plans, objects_of
+from gatepass_dataplane.postgres.preambles import end_of_preamble
 from gatepass_dataplane.postgres.refusals import DENIED, FatalError, RefusedError, violation
 from gatepass_dataplane.postgres.rulings import Ruling, Source
 from gatepass_dataplane.postgres.startup import as_text
@@ -74,7 +74,13 @@ class Session:
 
     def close(self) -> None:
         self.inbox.close()
+        self._pipeline.close()
+        self._portals.clear()
         self.judge.forget()
+
+    def cancel(self) -> None:
+        """A message that is still being judged would otherwise run after its cancellation."""
+        self._clearance.is_cancelled = not self._pipeline.is_running
 
     def _query(self, message: bytes) -> Work | None:
         if message.find(0, HEADER_BYTES) != len(message) - 1:
@@ -86,6 +92,8 @@ class Session:
         if ruling.rewritten is not None:
             message = messages.query(ruling.rewritten)
         self._pipeline.send(_QUERY, message, Run(self._journal, ruling.entries))
+        if len(ruling.entries) > 1:
+            self._pipeline.block()  # or each message in flight could owe thousands of records
         self._end_batch()
         return None
 
@@ -107,22 +115,18 @@ class Session:
 
     async def _split(self, source: Source) -> int:
         """Where a Query's first statements end, if they have to run before any lookup can."""
-        statements = source.statements
-        head = next((i for i, each in enumerate(statements) if not _opens_way(each)), 0)
-        if not head or not self.judge.lacks_names(source):
+        if len(source.statements) < 2 or not self.judge.lacks_names(source):
             return 0
         await self._pipeline.drain()
-        status, end = self._pipeline.status, statements[head - 1].end
-        has_set = any(each.verb == "SET" for each in statements[:head])
-        is_needed = status == messages.FAILED or (status == messages.IN_TRANSACTION and has_set)
-        is_possible = self._pipeline.is_at_rest and source.text[:end].isascii()
-        return end if is_needed and is_possible else 0
+        end = end_of_preamble(source.statements, self._pipeline.status)
+        return end if self._pipeline.is_at_rest and source.text[:end].isascii() else 0
 
     async def _send_query(self, source: Source) -> None:
         approved: Approved = {}
         ruling = await self._clearance.to_run(source, approved)
         self.judge.keep(ruling)
-        await self._run(_QUERY, messages.query(ruling.rewritten or source.raw), ruling, approved)
+        run = await self._clearance.begin(ruling, approved)
+        self._send(_QUERY, messages.query(ruling.rewritten or source.raw), ruling, run)
         self._end_batch()
 
     def _parse(self, message: bytes) -> Work | None:
@@ -130,13 +134,10 @@ class Session:
         end = read_name(message, start)[1] - 1
         raw = message[start:end]
         ruling = self.judge.recall(raw)
-        if ruling is None or not ruling.is_routine or ruling.rewritten is not None:
+        if not (ruling and ruling.is_routine and ruling.rewritten is None and self._has_room()):
             return self._attempt(_PARSE, self._parse_slowly, name, raw, message[end + 1 :])
-        prepared = Prepared(
-            raw, ruling.source, None, ruling, ruling.judgement.statements, len(raw) if name else 0
-        )
         try:
-            self._pipeline.send(_PARSE, message, self._statements.change(name, prepared))
+            self._prepare(name, raw, ruling, message)
         except RefusedError:
             return self._attempt(_PARSE, self._parse_slowly, name, raw, message[end + 1 :])
         return None
@@ -146,24 +147,30 @@ class Session:
         source = await self.judge.read(raw)
         ruling = await self._clearance.to_prepare(source)
         self.judge.keep(ruling)
+        await self._journal.room()
         self._plans.stay_in_doubt |= any(each.executes for each in source.statements)
-        judged = ruling.judgement.statements
-        prepared = Prepared(raw, source, ruling.rewritten, ruling, judged, len(raw))
-        message = messages.parse(name, ruling.rewritten or raw, types)
-        self._pipeline.send(_PARSE, message, self._statements.change(name, prepared))
+        self._prepare(name, raw, ruling, messages.parse(name, ruling.rewritten or raw, types))
+
+    def _prepare(self, name: bytes, raw: bytes, ruling: Ruling, message: bytes) -> None:
+        weight = ruling.weight if name or len(raw) > HEAD_BYTES else 0
+        if weight:
+            self._statements.admit(name, weight)
+        judged, parsing = ruling.judgement.statements, Parsing(self._journal, ruling.entries)
+        prepared = Prepared(raw, ruling.source, ruling.rewritten, ruling, judged, weight)
+        self._pipeline.send(_PARSE, message, self._statements.change(name, prepared, parsing))
 
     def _bind(self, message: bytes) -> Work | None:
         name, at = read_name(message, HEADER_BYTES)
         statement = read_name(message, at)[0]
         prepared = self._statements.get(statement)
         ruling = prepared and prepared.ruling
-        if name or not (
-            ruling and ruling.is_routine and ruling.generation == self.judge.generation
-        ):
+        is_current = ruling and ruling.generation == self.judge.generation
+        if name or not (ruling and is_current and ruling.is_routine and self._has_room()):
             return self._attempt(_BIND, self._bind_slowly, name, statement, message)
-        portal = Portal(prepared, ruling, ruling.judgement.statements, ruling.policy, 0)
+        run = Run(self._journal, ruling.entries)
+        portal = Portal(prepared, ruling, ruling.judgement.statements, ruling.policy, 0, run)
         self._pipeline.has_work = True
-        self._pipeline.send(_BIND, message, self._portals.change(name, portal))
+        self._pipeline.send(_BIND, message, self._portals.change(name, portal, run))
         return None
 
     async def _bind_slowly(self, name: bytes, statement: bytes, message: bytes) -> None:
@@ -176,9 +183,17 @@ class Session:
         # Planning may already run functions, so it is the Bind that waits for an approval.
         approved: Approved = {}
         ruling = await self._renew(prepared, approved)
-        statements, weight = ruling.judgement.statements, prepared.weight if name else 0
-        portal = Portal(prepared, ruling, statements, ruling.policy, weight, approved)
-        self._pipeline.send(_BIND, message, self._portals.change(name, portal))
+        statements, weight = ruling.judgement.statements, ruling.weight if name else 0
+        plans_nothing = any(each.uses_cursor for each in statements)
+        entries = () if plans_nothing else clearance.entries_of(ruling, approved, self._journal)
+        run = await self._journal.begin(entries)
+        try:
+            self._portals.admit(name, weight)
+        except RefusedError:
+            run.ended(False)
+            raise
+        portal = Portal(prepared, ruling, statements, ruling.policy, weight, run, approved)
+        self._pipeline.send(_BIND, message, self._portals.change(name, portal, run))
         self._pipeline.has_work = True
 
     async def _renew(self, prepared: Prepared, approved: Approved) -> Ruling:
@@ -190,9 +205,7 @@ class Session:
             prepared.source = await self.judge.read(prepared.raw)
         ruling = await self._clearance.to_run(prepared.source, approved)
         if ruling.rewritten != prepared.rewritten:
-            refusal = clearance.redirect_changed()
-            self._journal.refused(refusal, ruling)
-            raise refusal
+            raise clearance.recorded(clearance.redirect_changed(), ruling, self._journal)
         await self._plans.align(prepared, ruling.judgement.statements)
         prepared.ruling = ruling
         return ruling
@@ -207,14 +220,15 @@ class Session:
 
     def _execute(self, message: bytes) -> Work | None:
         name = read_name(message, HEADER_BYTES)[0]
-        portal = self._portals.get(name)
-        ruling = portal and portal.ruling
-        is_current = ruling and ruling.generation == self.judge.generation
-        if not (ruling and is_current and self._is_routine(ruling)) or ruling.ends_read_only:
-            return self._attempt(_EXECUTE, self._execute_slowly, name, message)
-        self._pipeline.has_work = True
-        self._pipeline.send(_EXECUTE, message, Run(self._journal, ruling.entries))
-        return None
+        if (portal := self._portals.get(name)) is not None:
+            ruling = portal.ruling
+            is_current = ruling.generation == self.judge.generation
+            if is_current and self._is_routine(ruling) and not ruling.ends_read_only:
+                run, portal.run = portal.run or Run(self._journal, ruling.entries), None
+                self._pipeline.has_work = True
+                self._pipeline.send(_EXECUTE, message, run)
+                return None
+        return self._attempt(_EXECUTE, self._execute_slowly, name, message)
 
     async def _execute_slowly(self, name: bytes, message: bytes) -> None:
         if self._portals.get(name) is None:
@@ -231,8 +245,12 @@ class Session:
         ):
             ruling = portal.ruling
         else:
-            ruling = portal.ruling = await self._renew(portal.prepared, approved)
-        await self._run(_EXECUTE, message, ruling, approved)
+            # The server may go by the names of either moment, so they have to be the same.
+            ruling = await self._renew(portal.prepared, approved)
+            if objects_of(ruling.judgement.statements) != objects_of(portal.statements):
+                raise clearance.recorded(clearance.names_changed(), ruling, self._journal)
+            portal.ruling = ruling
+        self._send(_EXECUTE, message, ruling, await self._clearance.begin(ruling, approved, portal))
         self._pipeline.has_work = True
         if ruling.ends_read_only:
             await self._pipeline.aside([messages.SYNC])  # to hear the next transaction's default
@@ -249,7 +267,7 @@ class Session:
         source = Source(b"", "", "ascii", (), INT32.unpack_from(message, HEADER_BYTES)[0])
         ruling = await self._clearance.to_run(source, approved)
         ruling.unsettles = True
-        await self._run(_CALL, message, ruling, approved)
+        self._send(_CALL, message, ruling, await self._clearance.begin(ruling, approved))
         self._end_batch()
 
     def _close(self, message: bytes) -> None:
@@ -274,14 +292,14 @@ class Session:
             and self._has_room()
         )
 
-    async def _run(self, kind: int, message: bytes, ruling: Ruling, approved: Approved) -> None:
-        run = await self._clearance.begin(ruling, approved)
+    def _send(self, kind: int, message: bytes, ruling: Ruling, run: Run) -> None:
         self._pipeline.send(kind, message, run)
         self.judge.sent(ruling)
-        if ruling.is_stateful or ruling.copies_in:
+        if ruling.is_stateful or ruling.copies_in or len(ruling.entries) > 1:
             self._pipeline.block()
 
     async def _attempt(self, kind: int, work: Callable[..., Work], *arguments: bytes) -> None:
+        self._clearance.is_cancelled = False
         try:
             await work(*arguments)
         except SkippedError:
@@ -295,8 +313,7 @@ class Session:
 
     def _end_batch(self) -> None:
         self._pipeline.has_work = False
-        if self.judge.lasts_for_batch:
-            self.judge.forget()
+        self.judge.end_batch()
         if self.judge.policy.is_read_only:
             # A function may have changed the default, which the server says only when it is ready.
             self._pipeline.block()
@@ -312,14 +329,6 @@ class Session:
         if self.judge.is_revertible:
             self.judge.is_revertible = False
             self.judge.forget()
-
-
-def _opens_way(statement: Statement) -> bool:
-    """Whether it commits nothing, and a lookup may be impossible before it, or make it so."""
-    if statement.verb != "SET":
-        return statement.verb in ("ROLLBACK", "ROLLBACK_TO", "BEGIN")
-    names = [each.name for effect in statement.effects for each in effect.objects]
-    return names in (["transaction"], ["transaction snapshot"])
 
 
 def _fetch(cursor: bytes) -> bytes:

@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-from gatepass.resources.problems import shortened
 from gatepass.sql.verdicts import SqlReason
 from gatepass_dataplane.postgres.messages import INT32, Backend, message
 from gatepass_dataplane.postgres.refusals import FatalError, violation
@@ -123,7 +122,9 @@ def _option_settings(options: bytes) -> Iterator[tuple[bytes, bytes]]:
         setting = next(words, b"") if word == b"-c" else word[2:]
         name, equals, value = setting.partition(b"=")
         if word[:2] not in (b"-c", b"--") or not (name and equals):
-            text = f'`options` takes only `-c name=value`, not "{shortened(as_text(word))}"'
+            # A stray word may be the rest of a secret value, so only a switch is quoted.
+            what = as_text(word[:2]) if word.startswith(b"-") else "a word on its own"
+            text = f"`options` takes only `-c name=value`, not {what}"
             raise FatalError(SqlReason.NOT_SUPPORTED, text)
         yield name.replace(b"-", b"_").lower(), value
 

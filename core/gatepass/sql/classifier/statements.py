@@ -154,6 +154,7 @@ def _statement(
         uses_cursor=notes.uses_cursor,
         copies_in=notes.copies_in,
         unsettles=notes.unsettles,
+        has_quoted_queries=bool(notes.quoted_queries),
         lifts_read_only=notes.lifts_read_only,
         depends_on_constants=notes.depends_on_constants,
         mentions=mentions,

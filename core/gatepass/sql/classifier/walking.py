@@ -10,12 +10,13 @@ from gatepass.sql.classifier import (
     unclassified,
 )
 from gatepass.sql.classifier.notes import ANY_TABLE, ROW_GROUPS, Heading, Notes, Scope
-from gatepass.sql.parser import Node, unwrapped
+from gatepass.sql.parser import Node, options_of, unwrapped
 from gatepass.sql.vocabulary import RELATION_KINDS, Group, Kind
 
 _VISITORS = {**expressions.VISITORS, **queries.VISITORS}
 _DEFINITIONS = {**definitions.HANDLERS, **administration.HANDLERS}
 _HANDLERS = {**commands.HANDLERS, **_DEFINITIONS}
+_HAVE_BODIES = frozenset({"DoStmt", "CreateFunctionStmt"})
 _INDIFFERENT_TO_CONSTANTS = frozenset({*queries.VISITORS, "TransactionStmt"})
 _SAMPLES_OF_ANY_TABLE = frozenset(
     {"pg_stats", "pg_stats_ext", "pg_stats_ext_exprs", "pg_statistic", "pg_statistic_ext_data"}
@@ -60,6 +61,8 @@ def _visit(notes: Notes, value: Node, scope: Scope | None) -> None:
         notes.verb, handle = _HANDLERS[name]
         notes.unsettles |= name in _DEFINITIONS
         handle(notes, node)
+        if name in _HAVE_BODIES:
+            notes.holds_secret |= _body_mentions_password(node)
     elif name.endswith("Stmt") and name[0].isupper():
         unclassified.note_statement(notes, name, node)
     elif name[0].isupper():
@@ -70,6 +73,11 @@ def _visit(notes: Notes, value: Node, scope: Scope | None) -> None:
         expressions.read(notes, value, scope)
     else:
         notes.walk(value, scope)
+
+
+def _body_mentions_password(node: Node) -> bool:
+    options = options_of(node.get("options") or node.get("args") or [])
+    return "password" in str(options.get("as")).lower()
 
 
 def _conclude(notes: Notes) -> None:
