@@ -125,9 +125,11 @@ def test_long_texts_share_a_budget_that_short_ones_do_not_need():
 def test_announcing_a_long_text_takes_none_of_the_budget(proxied):
     proxied.apply(rules=ANYTHING)
     with ExitStack() as stack:
-        for _ in range(9):
+        # Were they reserved whole, these would leave less than a megabyte.
+        for megabytes in (31, 31, 31, 31, 9) * 2:
             wire = stack.enter_context(Wire.to(proxied))
-            assert wire.ask(query("SELECT 1"), b"Q" + struct.pack("!I", 31 << 20)) == ONE
+            announcement = b"Q" + struct.pack("!I", (megabytes << 20) - 100)
+            assert wire.ask(query("SELECT 1"), announcement) == ONE
         with Wire.to(proxied) as wire:
             assert wire.ask(query(f"SELECT 1 /*{'x' * (6 << 20)}*/")) == ONE
 

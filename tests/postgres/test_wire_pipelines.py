@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from tests.postgres.rules import statements, insert, items, no_secrets, rule
+from tests.postgres.rules import insert, items, no_secrets, rule, statements
 from tests.support.proxied import ANYTHING
 from tests.support.wire import (
     FLUSH,

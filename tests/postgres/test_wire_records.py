@@ -58,11 +58,11 @@ def test_under_strict_audit_a_bind_waits_for_its_record(proxied):
 
 def test_a_pipeline_stops_when_the_audit_queue_is_full(proxied):
     proxied.apply(rules=ANYTHING)
-    script = query("SHOW port;" * 1000)
+    script = query("SHOW port;" * 800)  # short enough for its ruling to be remembered
     with Wire.to(proxied) as wire, psycopg.connect(proxied.installation.registry) as registry:
         wire.ask(script)
         registry.execute("LOCK gatepass_audit_records")
-        wire.send(script * 30)
+        wire.send(script * 40)
         replies = wire.until("E")
         assert replies[-1] == "E 58000"
         assert replies.count("C SHOW") <= 21_000
