@@ -14,6 +14,7 @@ from gatepass.destinations import Destination
 from gatepass_dataplane.gateway import gate, whereabouts
 from gatepass_dataplane.gateway.authorizer import RegistryAccess
 from gatepass_dataplane.gateway.service import Gateway, GatewayConfig
+from gatepass_dataplane.postgres import opening
 from tests.support.caller import calling
 from tests.support.databases import PASSWORD
 from tests.support.policy import db_service, permission, secret, signing_key
@@ -103,6 +104,18 @@ async def test_a_new_claim_cuts_raw_tunnels_under_every_name(scene):
     assert await scene.records("db_bypass_attempt", *fields) == [
         ("default/appdb", "address", scene.literal, count) for count in (0, 2)
     ]
+
+
+@pytest.mark.parametrize("sent", [b"", b"\0\0\0\x30\0\3"], ids=["nothing", "half a packet"])
+async def test_a_handshake_that_stalls_is_ended(scene, monkeypatch, sent):
+    monkeypatch.setattr(opening, "HANDSHAKE_SECONDS", 0.05)
+    await scene.apply(db_service(scene.name))
+    async with scene.calling() as caller:
+        tunnel = await caller.connect(scene.name)
+        tunnel.send(sent)
+        assert b"C08006\0" in await tunnel.body()
+    assert scene.upstream.connections == 0
+    assert await scene.records("db_handshake_fail", "reason") == [("handshake_timeout",)]
 
 
 async def test_a_tunnel_is_cut_once_a_claimed_name_comes_to_lead_there(scene, monkeypatch):

@@ -209,6 +209,20 @@ except OSError as error:
     assert agent.python(typing).stdout == "/dev/pts/0 Operation not permitted"
 
 
+def test_calls_that_no_namespace_confines_are_refused(agent):
+    # Unfiltered, a kernel that has these calls fails them for their arguments, with another code.
+    calls = """
+import ctypes, errno, socket
+libc, seccomp = ctypes.CDLL(None, use_errno=True), ctypes.CDLL("libseccomp.so.2")
+for name in (b"io_uring_setup", b"add_key", b"request_key", b"keyctl"):
+    libc.syscall(seccomp.seccomp_syscall_resolve_name(name), 0, 0, 0, 0, 0)
+    print(errno.errorcode[ctypes.get_errno()])
+libc.socket(socket.AF_VSOCK, socket.SOCK_STREAM, 0)
+print(errno.errorcode[ctypes.get_errno()])
+"""
+    assert agent.python(calls).stdout.split() == [*["ENOSYS"] * 4, "EAFNOSUPPORT"]
+
+
 def test_postgres_sockets_are_hidden_and_attempts_are_recorded(machine, agent):
     usual, late = "/run/postgresql/.s.PGSQL.5432", str(machine.home / ".s.PGSQL.5433")
     services = {usual: "default/appdb", late: None, "@/db/.s.PGSQL.5432": "default/appdb"}
