@@ -2,17 +2,20 @@
 
 import base64
 import json
+import re
 import secrets
 import shlex
+import textwrap
 
 import pytest
+import yaml
 
 from gatepass.pki.certificates import certificate_pem
 from gatepass.resources.base import API_VERSION
 from gatepass_operator.kubernetes.objects import stored_bundles
 from tests.e2e.support import objects
 from tests.e2e.support.cluster import SYSTEM, address_of, name_of, until
-from tests.e2e.support.installation import ROLE
+from tests.e2e.support.installation import CHART, ROLE
 from tests.e2e.support.objects import ACCOUNT, AGENTS, MODES, UPSTREAMS
 from tests.e2e.support.psql import Session
 
@@ -25,6 +28,7 @@ DENIED = "denied by Gatepass policy"
 SERVER = objects.document("v1", "Pod", "db", UPSTREAMS)
 READING = {"name": "reading", "operations": ["read", "session"], "decision": "allow"}
 CONNECTING = [{"decision": "allow"}, {"matchKind": "cancel", "decision": "allow"}]
+INGRESS_POLICY = r"```yaml\n(apiVersion: networking[^`]*)```"
 
 
 def login(namespace=AGENTS, name="gatepass-credentials", password=PASSWORD):
@@ -169,7 +173,10 @@ def test_a_rotated_password_arrives_without_a_restart_and_shows_nowhere(
         until(lambda: psql("SELECT 1") == "1", "the new password", 30)
     assert installation.processes("gateway") == gateways
 
-    shown = cluster.kubectl("get", "configmaps,events,pods,gatepass", "-A", "-ojson")
+    shown = cluster.kubectl("get", "configmaps,events,gatepass", "-A", "-ojson")
+    # The upstreams' own pods are given their keys in the environment.
+    not_upstreams = f"--field-selector=metadata.namespace!={UPSTREAMS}"
+    shown += cluster.kubectl("get", "pods", "-A", not_upstreams, "-ojson")
     shown += cluster.kubectl("logs", "-n", SYSTEM, "-l", ROLE, "--tail=-1")
     shown += "".join(installation.sql("SELECT to_json(r) FROM gatepass_audit_records r"))
     shown += "".join(
@@ -209,6 +216,80 @@ def test_admission_refuses_a_load_error_and_passes_on_a_warning(cluster, db_serv
     status, said = admit({"operations": ["DROP"], "decision": "audit"})
     assert (status, said.startswith("Warning: spec.rules[1].decision")) == (0, True), said
     assert admit({"operations": ["write"], "decision": "allow"}) == (0, "")
+
+
+@pytest.mark.parametrize(
+    ("line", "is_valid"),
+    [
+        ("unavoidability: off", True),
+        ('unavoidability: "off"', True),
+        ("unavoidability: enforce", True),
+        ("unavoidability: on", False),
+        ("unavoidability: {a: b}", False),
+        ("unavoidability:", True),
+        ("preset:", True),
+        ("preset: read-write", False),
+        ("rules:", True),
+        ("approvalStatementPreview: redacted", True),
+        ("connectionRules: [{decision: allow, matchKind: null, dbUser: []}]", True),
+        ("connectionRules: [{decision: allow, database: 7}]", False),
+        ("rules: [{operations: ['*'], decision: approve, timeout: 0s}]", True),
+        ("rules: [{operations: [DROP], decision: deny, denyModeInTx: terminate}]", True),
+    ],
+)
+def test_the_api_server_and_validate_agree_on_yaml(cluster, line, is_valid):
+    text = f"""
+        apiVersion: {API_VERSION}
+        kind: DBService
+        metadata: {{name: written, namespace: {AGENTS}}}
+        spec:
+          dialect: postgres
+          upstream: {HOST}:5432
+          tlsMode: terminate_reissue
+          {line}
+    """
+    text, apply = textwrap.dedent(text), ("kubectl", "apply", "--dry-run=server", "-f-")
+    for result in (
+        cluster.gatepass("validate", "-", stdin=text, check=False),
+        cluster.run(*apply, stdin=text, check=False),
+        cluster.run(*apply, "--server-side", stdin=text, check=False),
+    ):
+        assert (result.returncode == 0) == is_valid, result
+
+
+def test_a_bare_off_comes_into_force(cluster, edit, psql):
+    service = edit(unavoidability=False)
+    cluster.wait(service)
+    assert cluster.live(service)["spec"]["unavoidability"] is False
+    assert psql("SELECT 1") == "1"
+
+
+def test_the_documented_ingress_policy_admits_gateways_alone(make, psql):
+    page = (CHART.parents[1] / "docs/kubernetes.md").read_text()
+    (spec,) = (yaml.safe_load(each)["spec"] for each in re.findall(INGRESS_POLICY, page))
+    outsider = objects.document("v1", "Pod", "upstream", UPSTREAMS)
+    direct = f"postgresql://app:{PASSWORD}@{HOST}/shop?connect_timeout=2"
+    assert psql("SELECT 1", direct, outsider) == "1"
+    make(objects.document("networking.k8s.io/v1", "NetworkPolicy", "db", UPSTREAMS, spec=spec))
+    until(lambda: psql("SELECT 1", direct, outsider) != "1", "the policy to count", 30)
+    assert psql("SELECT 1") == "1"
+
+
+def test_a_text_too_large_for_a_gateways_memory_limit_costs_only_itself(
+    cluster, make, edit, idle_pod
+):
+    limited = {"replicas": 1, "resources": {"limits": {"memory": "600Mi"}}}
+    cluster.wait(make(objects.gateway("small", SYSTEM, **limited)), edit(gatewayRef="small"))
+    (replica,) = cluster.items("pods", "-l", "gatepass.dev/gateway=small")
+    pod = idle_pod("writer")
+    pod["metadata"]["annotations"] = {"gatepass.dev/gateway": "small"}
+    cluster.wait(make(pod))
+    with Session(cluster, pod, URL) as session:
+        assert "resources" in session(f"SELECT a{',a' * 100_000};")
+        assert session(f"SELECT length('{'x' * 20_000}');") == "20000"
+    # Only under cgroup v2 would a worker without this take the gateway with it.
+    limits = cluster.execute(replica, "sh", "-c", "cat /proc/[0-9]*/limits", container="gateway")
+    assert re.search(f"Max data size +{200 << 20} ", limits.stdout)
 
 
 def test_a_cancel_finds_its_statement_on_another_replica(

@@ -13,8 +13,9 @@ _DONE = "-- done"
 class Session:
     def __init__(self, cluster, pod, url):
         self._cluster, self._pod, self._lines = cluster, pod, SimpleQueue()
-        # Joined in the pod: kubectl would not keep the two streams in order.
-        psql = "sh", "-c", 'exec "$@" 2>&1', "-", *objects.psql("--set=ON_ERROR_STOP=0", url)
+        # Joined in the pod: kubectl would not keep the two streams in order. The old stderr is held
+        # open, since containerd closes stdin as soon as either stream ends.
+        psql = "sh", "-c", 'exec "$@" 3>&2 2>&1', "-", *objects.psql("--set=ON_ERROR_STOP=0", url)
         self._process = subprocess.Popen(
             ["kubectl", "exec", "-i", *address_of(pod), "-c", "main", "--", *psql],
             env=cluster.environment,
