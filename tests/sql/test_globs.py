@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gatepass.errors import InvalidValueError
-from gatepass.sql.globs import compile_globs
+from gatepass.globs import compile_globs
 from gatepass.sql.messages import Template
 
 SEEDED = settings(derandomize=True, max_examples=300, deadline=None, database=None)

@@ -14,7 +14,7 @@ from cryptography import x509
 from pydantic import AfterValidator, AwareDatetime, ValidationError
 
 from gatepass.errors import InvalidValueError
-from gatepass.permissions.claims import Claim, ClaimIndex
+from gatepass.permissions.claims import Claim, ClaimIndex, Service
 from gatepass.permissions.parts import Part, Pattern, omitted_if_empty
 from gatepass.permissions.rows import Interval
 from gatepass.pki.certificates import DEFAULT_IDENTITY_OID, check_oid, load_certificates
@@ -62,6 +62,24 @@ class RevokedLeases(Part):
     """When the last of them would have expired, and this entry may go."""
 
 
+class ServedBackend(Service):
+    """It stands apart from its claims, of which it has several, and which hold no `spec`."""
+
+    callers: str
+    """`EVERYONE` for the administrator's, and otherwise its namespace."""
+    reach: tuple[PinnedDelegation, ...]
+    """Its `url` may lead only to an address that one of these admits, while that one is active."""
+
+
+class Route(Part):
+    name: str
+    path_prefix: str
+    backend: str | None
+    """A key of the bundle's `backends`. None if the route's Backend is not in force here."""
+    policy: str | None
+    """A key of `aauth_policies`. None if no policy that is in force governs it, so it denies."""
+
+
 class GatewaySettings(Part):
     identity_oid: Annotated[str, AfterValidator(check_oid)] = DEFAULT_IDENTITY_OID
     max_staleness: timedelta = timedelta(minutes=5)
@@ -84,6 +102,13 @@ class Bundle(Part):
     """
     revoked: Mapping[str, RevokedLeases]
     claims: tuple[Claim, ...] = omitted_if_empty(())
+    backends: Mapping[str, ServedBackend] = omitted_if_empty({})
+    """By the `key` of their claims."""
+    aauth_policies: Mapping[str, Service] = omitted_if_empty({})
+    """By `AAuthPolicy namespace/name`, which is also the key of their secrets."""
+    routes: tuple[Route, ...] = omitted_if_empty(())
+    routes_use_tls: bool = omitted_if_empty(False)
+    """If so, their listener serves nothing until its certificate is among the secrets."""
     authorities: Annotated[str, AfterValidator(_check_authorities)] = omitted_if_empty("")
     """Our own CAs in PEM, which vouch for approvers. Only a bundle with claims needs them."""
 

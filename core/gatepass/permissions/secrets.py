@@ -31,7 +31,9 @@ class ClaimSecrets(Part):
 class GatewaySecrets(Part):
     format: Literal[1]
     claims: Mapping[str, ClaimSecrets] = Field(default_factory=dict)
-    """By the `key` of the claim."""
+    """By the `key` of the claim, or of the AAuthPolicy."""
+    routes_certificate: str = Field(default="", repr=False)
+    """For the listener for outside callers: a chain and its key, in PEM."""
 
     @classmethod
     def from_json(cls, data: bytes) -> Self:

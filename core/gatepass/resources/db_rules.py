@@ -8,12 +8,12 @@ from typing import Annotated, ClassVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, StrictStr
 
+from gatepass import globs
 from gatepass.errors import InvalidValueError
 from gatepass.resources.base import Fault, Model
 from gatepass.resources.checked import Check, CheckedModel, coded, one_of
 from gatepass.resources.fields import Duration, format_duration
 from gatepass.resources.problems import closest, quoted
-from gatepass.sql import globs
 from gatepass.sql.messages import check_template
 from gatepass.sql.operations import HIGH_RISK, OPERATIONS, PLUMBING, groups_of
 from gatepass.sql.vocabulary import SUBTYPES, Decision, Group, Resolution

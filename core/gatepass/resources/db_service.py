@@ -9,13 +9,12 @@ from pydantic import BeforeValidator, Field, StrictBool, StrictInt, StrictStr, W
 
 from gatepass.destinations import Destination, parse_destination
 from gatepass.errors import InvalidValueError
-from gatepass.pki.certificates import certificate_pem, load_certificates
 from gatepass.resources.base import Column, Fault, Model, Resource
 from gatepass.resources.checked import Check, CheckedModel, coded, one_of
 from gatepass.resources.db_rules import ConnectionRule as ConnectionRule
 from gatepass.resources.db_rules import MatchKind as MatchKind
 from gatepass.resources.db_rules import StatementRule as StatementRule
-from gatepass.resources.fields import Name, written_as
+from gatepass.resources.fields import Authorities, Name, written_as
 from gatepass.sql.vocabulary import Decision, Dialect
 
 _MAX_RULES = 1024
@@ -58,11 +57,6 @@ def _parse_upstream(text: str) -> Destination:
     return upstream
 
 
-def _parse_authorities(text: str) -> str:
-    """Only the certificates are kept: a key that was pasted with them travels no further."""
-    return b"".join(map(certificate_pem, load_certificates(text.encode()))).decode()
-
-
 def _is_nearby(host: str) -> bool:
     try:
         return any(ip_address(host) in network for network in _NEARBY)
@@ -72,9 +66,6 @@ def _is_nearby(host: str) -> bool:
 
 _Upstream = Annotated[
     Destination, written_as("host:port", _parse_upstream, str, native=Destination, max_length=300)
-]
-_Authorities = Annotated[
-    str, written_as("certificates", _parse_authorities, str, native=(), max_length=1 << 18)
 ]
 _Preview = Annotated[
     LogLevel,
@@ -113,7 +104,7 @@ class DBServiceSpec(CheckedModel):
         description="Allows plaintext to an upstream that is not `localhost`, nor a loopback or "
         "private address.",
     )
-    upstream_ca: _Authorities | None = Field(
+    upstream_ca: Authorities | None = Field(
         default=None,
         description="PEM certificates that verify the upstream. Without it, the system's roots do.",
     )

@@ -19,6 +19,7 @@ from pydantic_core import core_schema
 from gatepass import keys
 from gatepass.destinations import Destination, parse_pattern
 from gatepass.errors import InvalidValueError
+from gatepass.pki.certificates import certificate_pem, load_certificates
 from gatepass.times import BEGINNING, FOREVER, format_time
 
 # With the longest identity and destination, it must fit in one entry of a Postgres index.
@@ -143,6 +144,11 @@ def _parse_public_key(text: str) -> bytes:
     return spki
 
 
+def _parse_authorities(text: str) -> str:
+    """Only the certificates are kept: a key that was pasted with them travels no further."""
+    return b"".join(map(certificate_pem, load_certificates(text.encode()))).decode()
+
+
 def written_as(
     form: str,
     read: Callable[[str], Any],
@@ -227,4 +233,7 @@ Network = Annotated[
 ]
 PublicKey = Annotated[
     bytes, written_as("PEM", _parse_public_key, keys.spki_to_pem, native=bytes, max_length=8192)
+]
+Authorities = Annotated[
+    str, written_as("certificates", _parse_authorities, str, native=(), max_length=1 << 18)
 ]

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from gatepass.globs import Globs, compile_globs
 from gatepass.resources.db_rules import ConnectionRule
-from gatepass.sql.globs import Globs, compile_globs
 from gatepass.sql.messages import Template
 from gatepass.sql.vocabulary import Decision
 

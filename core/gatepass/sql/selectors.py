@@ -1,8 +1,8 @@
 """Which effects and objects one statement rule is about."""
 
+from gatepass.globs import compile_globs
 from gatepass.resources.db_rules import ANY_RESOLUTION, DenyMode, StatementRule
 from gatepass.sql.effects import DbObject, Effect
-from gatepass.sql.globs import compile_globs
 from gatepass.sql.messages import Template
 from gatepass.sql.operations import PLUMBING
 from gatepass.sql.vocabulary import RELATION_KINDS, Decision, Group, Kind, Resolution

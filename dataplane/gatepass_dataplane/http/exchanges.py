@@ -1,0 +1,74 @@
+"""What the engine shows of a request, whichever version of HTTP brought it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+from gatepass_dataplane.http.problems import Headers, ProblemError
+
+if TYPE_CHECKING:
+    from gatepass_dataplane.http.pool import Pool
+
+
+@dataclass(slots=True)
+class Request:
+    method: bytes
+    authority: bytes
+    """As the client sent it. A request that names two different ones never gets this far."""
+    target: bytes
+    """The path and query, as sent."""
+    headers: Headers
+    """Without Host, Content-Length, the hop-by-hop headers, and those that Connection names."""
+    length: int | None
+    """Of the body: 0 if there is none, and None if it is not declared."""
+    is_websocket: bool = False
+
+
+class Limits(NamedTuple):
+    """Times are in seconds. A cap of 0 is none."""
+
+    first_byte: float
+    idle: float
+    websocket_idle: float
+    request_bytes: int
+    response_bytes: int
+
+
+class Exchange(Protocol):
+    """A request and its response. Its handler calls `answer` or `forward`, at once or later.
+
+    Both do nothing once the client has gone, and `on_end` is called all the same.
+    """
+
+    request: Request
+    status: int | None
+    """Of the response, once that has begun."""
+    bytes_up: int
+    """Of the request's body, so far."""
+    bytes_down: int
+
+    def answer(self, status: int, headers: Headers, body: bytes) -> None:
+        """Respond in the upstream's place. If a response has begun, that is broken off."""
+
+    async def read_body(self, limits: Limits) -> bytes:
+        """All of it, which `forward` then sends. It may be asked again. Raises `ProblemError`."""
+
+    def forward(
+        self,
+        pool: "Pool",
+        target: bytes,
+        headers: Headers,
+        limits: Limits,
+        on_end: Callable[[ProblemError | None], None],
+    ) -> None:
+        """Stream both ways. `on_end` is called once; after a problem, it must `answer`."""
+
+    def cut(self, problem: ProblemError) -> None:
+        """End what is being forwarded, as if `problem` had come up."""
+
+
+class Handler(Protocol):
+    def handle(self, exchange: Exchange) -> None: ...
+
+    def note_malformed(self, problem: ProblemError) -> str | None:
+        """What the engine refuses before there is a request. Returns its audit record's id."""
