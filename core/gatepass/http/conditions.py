@@ -54,7 +54,7 @@ class Condition:
 
 @cache
 def _environment() -> "cel.Env":
-    from cel_expr_python import cel  # noqa: PLC0415 - 12 MB, which most processes never need
+    from cel_expr_python import cel  # 12 MB, which most processes never need
 
     fields = cel.Type.Map(cel.Type.STRING, cel.Type.DYN)
     return cel.NewEnv(variables={"aauth": fields, "request": fields})

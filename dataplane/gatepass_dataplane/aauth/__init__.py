@@ -1,0 +1,1 @@
+"""Enforcing AAuthPolicies on the requests of callers from outside."""
