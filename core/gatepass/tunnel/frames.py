@@ -65,13 +65,13 @@ def goaway(last_stream_id: int, code: int, message: str = "") -> bytes:
     return frame(GOAWAY, 0, 0, last_stream_id.to_bytes(4) + code.to_bytes(4) + message.encode())
 
 
-def header_frames(stream_id: int, block: bytes) -> bytes:
+def header_frames(stream_id: int, block: bytes, *, is_last: bool = False) -> bytes:
     """One HEADERS frame, and as many CONTINUATION frames as the block needs."""
-    kind, parts = HEADERS, []
+    kind, flags, parts = HEADERS, END_STREAM if is_last else 0, []
     while len(block) > DEFAULT_FRAME_SIZE:
-        parts.append(frame(kind, 0, stream_id, block[:DEFAULT_FRAME_SIZE]))
-        kind, block = CONTINUATION, block[DEFAULT_FRAME_SIZE:]
-    return b"".join((*parts, frame(kind, END_HEADERS, stream_id, block)))
+        parts.append(frame(kind, flags, stream_id, block[:DEFAULT_FRAME_SIZE]))
+        kind, flags, block = CONTINUATION, 0, block[DEFAULT_FRAME_SIZE:]
+    return b"".join((*parts, frame(kind, flags | END_HEADERS, stream_id, block)))
 
 
 def read_settings(payload: bytes) -> Iterator[tuple[int, int]]:

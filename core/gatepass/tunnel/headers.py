@@ -16,6 +16,7 @@ MAX_BLOCK_FRAMES = 16
 _TABLE_BYTES = 4096  # HPACK's default, which we never change.
 
 Fields = list[tuple[str, str]]
+RawFields = list[tuple[bytes, bytes]]
 
 _NAME = re.compile(r"[a-z0-9!#$%&'*+.^_`|~-]+")
 _FORBIDDEN_IN_VALUE = re.compile(r"[\0\r\n]")
@@ -60,8 +61,9 @@ class HeaderCodec:
         self.unfinished = 0
         """The stream whose block awaits a CONTINUATION, or 0."""
 
-    def encode(self, stream_id: int, fields: Fields) -> bytes:
-        return frames.header_frames(stream_id, self._encoder.encode(fields, huffman=False))
+    def encode(self, stream_id: int, fields: Fields | RawFields, *, is_last: bool = False) -> bytes:
+        block = self._encoder.encode(fields, huffman=False)
+        return frames.header_frames(stream_id, block, is_last=is_last)
 
     def read(self, kind: int, flags: int, stream_id: int, payload: bytes) -> Block | None:
         """Take the next frame of a block, and return the block once it is whole."""

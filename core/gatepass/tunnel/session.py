@@ -8,7 +8,7 @@ from h2.settings import SettingCodes
 from gatepass.tunnel import frames
 from gatepass.tunnel.errors import MalformedError, ProtocolError, StreamResetError
 from gatepass.tunnel.frames import MAX_31_BITS
-from gatepass.tunnel.headers import MAX_HEADER_BYTES, Block, Fields, HeaderCodec
+from gatepass.tunnel.headers import MAX_HEADER_BYTES, Block, Fields, HeaderCodec, RawFields
 from gatepass.tunnel.outbox import Outbox
 from gatepass.tunnel.stream import Clock, Stream
 from gatepass.tunnel.windows import INITIAL_WINDOW, PROCESS_BUDGET, Budget, ReceiveWindow
@@ -90,6 +90,17 @@ class Session:
         stream.on_answer(is_tunnel=status == 200)
         if stream.id in self.streams:
             self.outbox.add(self._codec.encode(stream.id, [(":status", str(status)), *fields]))
+
+    def inform(self, stream: Stream, status: int, fields: RawFields, is_last: bool = False) -> None:
+        """Send a head and no more, as an interim response needs."""
+        if stream.id in self.streams:
+            head = [(b":status", b"%d" % status), *fields]
+            self.outbox.add(self._codec.encode(stream.id, head, is_last=is_last))
+
+    def reply(self, stream: Stream, status: int, fields: RawFields, *, is_whole: bool) -> None:
+        """Respond to a request that is not for a tunnel. `is_whole`: no body follows."""
+        self.inform(stream, status, fields, is_whole)
+        stream.on_answer(is_tunnel=False, is_whole=is_whole)
 
     def ping(self, payload: bytes = bytes(8)) -> None:
         self.outbox.add(frames.frame(frames.PING, 0, 0, payload))

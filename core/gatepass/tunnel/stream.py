@@ -177,9 +177,9 @@ class Stream(asyncio.Transport):
             self._credit_discarded()
             self._stall_timer = self._owner.clock.call_later(LINGER_SECONDS, self.close)
 
-    def break_off(self) -> None:
+    def break_off(self, code: int = ErrorCodes.CONNECT_ERROR) -> None:
         """Send what is buffered, then reset: the peer gets every byte, but no clean end."""
-        self._close_with(ErrorCodes.CONNECT_ERROR)
+        self._close_with(code)
 
     def abort(self, code: int = ErrorCodes.CANCEL, error: Exception | None = None) -> None:
         """Reset now, dropping what is buffered in both directions."""
@@ -191,8 +191,11 @@ class Stream(asyncio.Transport):
 
     # What the session reports. None of it is for a stream's user.
 
-    def on_answer(self, *, is_tunnel: bool) -> None:
+    def on_answer(self, *, is_tunnel: bool, is_whole: bool = False) -> None:
         self.answered, self.is_tunnel, self._writable = True, is_tunnel, not self._closing
+        if is_whole:
+            self._sent_end = True
+            self.write_eof()
 
     def on_data(self, data: bytes, size: int) -> bool:
         """Take `data`, which used `size` of the window. False if that was more than was open."""

@@ -1,9 +1,9 @@
 """Refusing a message in its turn, and leaving the server as an error of its own would have."""
 
+from gatepass_dataplane.leg import Leg
 from gatepass_dataplane.postgres import messages
 from gatepass_dataplane.postgres.journal import Journal
 from gatepass_dataplane.postgres.judge import Judge
-from gatepass_dataplane.postgres.leg import Leg
 from gatepass_dataplane.postgres.messages import Frontend
 from gatepass_dataplane.postgres.pipeline import SKIPPING, Pipeline, SkippedError
 from gatepass_dataplane.postgres.refusals import EndedError, RefusedError

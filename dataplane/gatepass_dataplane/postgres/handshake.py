@@ -2,17 +2,15 @@
 
 import ssl
 from dataclasses import dataclass, field
-from functools import lru_cache
 
 from gatepass.sql.verdicts import SqlReason
-from gatepass.tunnel.tls import load_identity
+from gatepass_dataplane import contexts
+from gatepass_dataplane.leg import Leg
 from gatepass_dataplane.postgres import login, messages, startup
-from gatepass_dataplane.postgres.leg import Leg
 from gatepass_dataplane.postgres.messages import INT32, Backend
 from gatepass_dataplane.postgres.refusals import FatalError, violation
 
-TLS_RECORD = b"\x16"
-_ALPN = "postgresql"
+ALPN = "postgresql"
 _MAX_GREETING_MESSAGES = 256
 _FOLLOWED_SETTINGS = {
     # What is not reported is taken to be what leaves the least readable.
@@ -48,11 +46,11 @@ async def accept_tls(client: Leg, certificate_pem: bytes, *, is_direct: bool) ->
             raise violation("received unencrypted data after the request for TLS")
         client.write(b"S")
     try:
-        await client.start_tls(_context(certificate_pem))
+        await client.start_tls(contexts.accepting(certificate_pem, ALPN))
     except ssl.SSLError as error:
         raise violation(f"TLS with the client failed: {error.reason}") from None
-    if is_direct and client.tls and client.tls.selected_alpn_protocol() != _ALPN:
-        raise violation(f'direct TLS needs the ALPN protocol "{_ALPN}"')
+    if is_direct and client.tls and client.tls.selected_alpn_protocol() != ALPN:
+        raise violation(f'direct TLS needs the ALPN protocol "{ALPN}"')
 
 
 async def read_greeting(server: Leg) -> Greeting:
@@ -73,14 +71,3 @@ async def read_greeting(server: Leg) -> Greeting:
         else:
             break
     raise FatalError(SqlReason.LOGIN_FAILED, "the server's greeting is not PostgreSQL's")
-
-
-@lru_cache(maxsize=256)
-def _context(certificate_pem: bytes) -> ssl.SSLContext:
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    context.minimum_version = ssl.TLSVersion.TLSv1_2
-    context.options |= ssl.OP_NO_RENEGOTIATION | ssl.OP_NO_TICKET
-    context.num_tickets = 0
-    context.set_alpn_protocols([_ALPN])
-    load_identity(context, certificate_pem, certificate_pem)
-    return context

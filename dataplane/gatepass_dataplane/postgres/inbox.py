@@ -8,8 +8,8 @@ from collections.abc import Callable, Coroutine, Mapping
 from typing import Any
 
 from gatepass.sql.verdicts import SqlReason
+from gatepass_dataplane.leg import Leg
 from gatepass_dataplane.postgres.budget import MAX_TEXT_BYTES, Share
-from gatepass_dataplane.postgres.leg import Leg
 from gatepass_dataplane.postgres.messages import HEADER_BYTES, Frontend, read_header
 from gatepass_dataplane.postgres.pipeline import BLOCKED, COPYING, HEAD_BYTES, Pipeline
 from gatepass_dataplane.postgres.refusals import RefusedError, violation

@@ -6,8 +6,8 @@ import hashlib
 from scramp import ScramClient, ScramException  # type: ignore[import-untyped]
 
 from gatepass.sql.verdicts import SqlReason
+from gatepass_dataplane.leg import Leg
 from gatepass_dataplane.postgres import messages
-from gatepass_dataplane.postgres.leg import Leg
 from gatepass_dataplane.postgres.messages import INT32, Backend, Frontend
 from gatepass_dataplane.postgres.refusals import FatalError, violation
 

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 
 from gatepass.resources.db_service import MatchKind, TlsMode
 from gatepass.sql.verdicts import SqlReason
+from gatepass_dataplane.contexts import TLS_RECORD
 from gatepass_dataplane.gateway.inspection import DatabaseTerms, Passage
+from gatepass_dataplane.leg import Leg
 from gatepass_dataplane.postgres import handshake, login, startup, upstream
 from gatepass_dataplane.postgres.admission import Admission
 from gatepass_dataplane.postgres.analyst import Analyst
 from gatepass_dataplane.postgres.handshake import Greeting
 from gatepass_dataplane.postgres.journal import Journal
-from gatepass_dataplane.postgres.leg import Leg
 from gatepass_dataplane.postgres.refusals import FatalError, violation
 from gatepass_dataplane.postgres.startup import CANCEL_CODE, GSS_CODE, TLS_CODE, Startup
 
@@ -58,7 +59,7 @@ class Opening:
         assert certificate is not None
         unasked = {TLS_CODE, GSS_CODE}
         async with _deadline():
-            if await client.peek(1) == handshake.TLS_RECORD:
+            if await client.peek(1) == TLS_RECORD:
                 await handshake.accept_tls(client, certificate, is_direct=True)
         while True:
             async with _deadline():
@@ -80,7 +81,7 @@ class Opening:
         client, kind, first = self._client, MatchKind.CONNECT, b""
         for may_be_gss in (True, False):
             async with _deadline():
-                if await client.peek(1) == handshake.TLS_RECORD:
+                if await client.peek(1) == TLS_RECORD:
                     break
                 code, body = await handshake.read_packet(client)
             if code != GSS_CODE:

@@ -8,8 +8,8 @@ import asyncio
 from collections import deque
 from collections.abc import Callable, Sequence
 
+from gatepass_dataplane.leg import Leg
 from gatepass_dataplane.postgres import messages
-from gatepass_dataplane.postgres.leg import Leg
 from gatepass_dataplane.postgres.messages import HEADER_BYTES, Backend, Frontend, read_header
 from gatepass_dataplane.postgres.refusals import violation
 

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from gatepass.resources.problems import shortened
 from gatepass.sql.policy import Policy
 from gatepass.sql.verdicts import SqlReason
+from gatepass_dataplane.leg import Leg
 from gatepass_dataplane.postgres import clearance, messages
 from gatepass_dataplane.postgres.analyst import Analyst
 from gatepass_dataplane.postgres.approving import Approved, Asker
@@ -17,7 +18,6 @@ from gatepass_dataplane.postgres.denials import Denials
 from gatepass_dataplane.postgres.inbox import Handler, Inbox, Work
 from gatepass_dataplane.postgres.journal import Journal, Parsing, Run
 from gatepass_dataplane.postgres.judge import Judge, no_longer_read_only
-from gatepass_dataplane.postgres.leg import Leg
 from gatepass_dataplane.postgres.messages import HEADER_BYTES, INT32, Frontend
 from gatepass_dataplane.postgres.names import Names, Portal, Prepared, SqlNames, read_name
 from gatepass_dataplane.postgres.pipeline import HEAD_BYTES, Pipeline, SkippedError

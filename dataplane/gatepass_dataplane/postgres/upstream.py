@@ -3,31 +3,25 @@
 import asyncio
 import ssl
 from contextlib import suppress
-from functools import lru_cache
 
 from gatepass.resources.db_service import DBServiceSpec, TlsMode
 from gatepass.sql.verdicts import SqlReason
+from gatepass_dataplane import contexts
 from gatepass_dataplane.gateway.inspection import Passage
+from gatepass_dataplane.leg import Leg, dial_leg
 from gatepass_dataplane.postgres import startup
-from gatepass_dataplane.postgres.leg import Leg
+from gatepass_dataplane.postgres.handshake import ALPN
 from gatepass_dataplane.postgres.refusals import FatalError
 
 _CANCEL_SECONDS = 5.0
 
 
 async def dial(passage: Passage) -> Leg:
-    attempts: list[Leg] = []
-
-    def attempt() -> Leg:
-        attempts.append(Leg())
-        return attempts[-1]
-
     try:
-        await passage.dial(attempt)
+        return await dial_leg(passage.dial)
     except OSError as error:
         why = "timed out" if isinstance(error, TimeoutError) else error.strerror
         raise unreachable(why or "no address answered") from None
-    return attempts[-1]
 
 
 async def secure(leg: Leg, spec: DBServiceSpec) -> None:
@@ -40,7 +34,7 @@ async def secure(leg: Leg, spec: DBServiceSpec) -> None:
             raise unreachable("it does not offer TLS")
         if leg.has_unread:
             raise unreachable("it sent unencrypted data after agreeing to TLS")
-        await leg.start_tls(_context(spec.upstream_ca), spec.upstream.host)
+        await leg.start_tls(contexts.verifying(spec.upstream_ca, ALPN), spec.upstream.host)
     except ssl.SSLCertVerificationError as error:
         raise unreachable(f"its certificate is not trusted: {error.verify_message}") from None
     except ssl.SSLError as error:
@@ -66,13 +60,3 @@ async def cancel(passage: Passage, spec: DBServiceSpec, key: bytes) -> None:
 
 def unreachable(why: str) -> FatalError:
     return FatalError(SqlReason.UPSTREAM_UNREACHABLE, f"Gatepass cannot reach the database: {why}")
-
-
-@lru_cache(maxsize=256)
-def _context(authorities: str | None) -> ssl.SSLContext:
-    context = ssl.create_default_context(cadata=authorities)
-    context.minimum_version = ssl.TLSVersion.TLSv1_2
-    # Whatever the DBService names is trusted, and need not be a root.
-    context.verify_flags = ssl.VERIFY_X509_PARTIAL_CHAIN
-    context.set_alpn_protocols(["postgresql"])
-    return context

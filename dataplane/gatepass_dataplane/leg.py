@@ -5,13 +5,15 @@ TLS runs on memory buffers here, since the event loop offers it only on its own 
 
 import asyncio
 import ssl
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from typing import Protocol
 
 from gatepass.tunnel import sockets
 from gatepass.tunnel.stream import Stream
 
 Receiver = Callable[[bytes], None]
+Dial = Callable[[Callable[[], asyncio.Protocol]], Awaitable[object]]
 
 _RECORD_BYTES = 1 << 14
 _MAX_UNREAD_BYTES = 1 << 16
@@ -19,6 +21,11 @@ _MAX_UNREAD_BYTES = 1 << 16
 
 def _nothing(*_: object) -> None:
     pass
+
+
+class Feeder(Protocol):
+    def hold(self, reason: str) -> None: ...
+    def release(self, reason: str) -> None: ...
 
 
 class Leg(asyncio.Protocol):
@@ -34,8 +41,8 @@ class Leg(asyncio.Protocol):
         self.writable.set()
         self.on_end: Callable[[], None] = _nothing
         """Nothing more will arrive. It is called again if the transport is then lost."""
-        self.feeder: Leg | None = None
-        """The leg that is not read while this one's peer is slow."""
+        self.feeder: Feeder | None = None
+        """What is not read while this one's peer is slow."""
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._has_sent_end = False
         self._unread = bytearray()
@@ -113,12 +120,16 @@ class Leg(asyncio.Protocol):
             self._has_sent_end = True
             self.transport.write_eof()
 
-    def close(self) -> None:
-        """Deliver what was written, then end."""
+    def end_tls(self) -> None:
+        """Tell the peer that it has had everything."""
         if self.tls is not None:
             with suppress(ssl.SSLError):
                 self.tls.unwrap()
             self._write_raw(self._outgoing.read())
+
+    def close(self) -> None:
+        """Deliver what was written, then end."""
+        self.end_tls()
         transport = self._let_go()
         if isinstance(transport, Stream):
             # A reset could overtake the last error on its way to a client that is still writing.
@@ -144,6 +155,8 @@ class Leg(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = transport  # type: ignore[assignment]
+        if self.has_ended:
+            self.abort()
 
     def data_received(self, data: bytes) -> None:
         self.received += len(data)
@@ -230,3 +243,15 @@ class Leg(asyncio.Protocol):
         self._unread.clear()
         self._end(None)
         return transport
+
+
+async def dial_leg(dial: Dial) -> Leg:
+    """`dial` makes a protocol for each address that it tries."""
+    attempts: list[Leg] = []
+
+    def attempt() -> Leg:
+        attempts.append(Leg())
+        return attempts[-1]
+
+    await dial(attempt)
+    return attempts[-1]

@@ -1,0 +1,46 @@
+"""The engine's reason codes. Each knows its kind and status."""
+
+from enum import StrEnum
+from typing import Self
+
+from gatepass_dataplane.http.problems import Kind, ProblemError
+
+
+class Reason(StrEnum):
+    kind: Kind
+    status: int
+
+    MALFORMED_REQUEST = "malformed_request", Kind.DECODE_FAILED, 400
+    HEAD_TOO_LARGE = "head_too_large", Kind.PAYLOAD_TOO_LARGE, 431
+    REQUEST_TOO_LARGE = "request_too_large", Kind.PAYLOAD_TOO_LARGE, 413
+    REQUEST_TIMEOUT = "request_timeout", Kind.TIMEOUT, 408
+    CALLER_CANCELLED = "caller_cancelled", Kind.UNKNOWN, 499
+    TLS_REQUIRED = "tls_required", Kind.DECODE_FAILED, 400
+    TLS_NOT_OFFERED = "tls_not_offered", Kind.DECODE_FAILED, 400
+    TLS_FAILED = "tls_failed", Kind.DECODE_FAILED, 400
+    UPSTREAM_UNREACHABLE = "upstream_unreachable", Kind.DIAL_FAILED, 502
+    UPSTREAM_TLS_FAILED = "upstream_tls_failed", Kind.DIAL_FAILED, 502
+    UPSTREAM_BUSY = "upstream_busy", Kind.SIDECAR_UNAVAILABLE, 503
+    UPSTREAM_RESET = "upstream_reset", Kind.UPSTREAM_RESET, 502
+    MALFORMED_RESPONSE = "malformed_response", Kind.DECODE_FAILED, 502
+    RESPONSE_TOO_LARGE = "response_too_large", Kind.PAYLOAD_TOO_LARGE, 502
+    FIRST_BYTE_TIMEOUT = "first_byte_timeout", Kind.TIMEOUT, 504
+    IDLE_TIMEOUT = "idle_timeout", Kind.TIMEOUT, 504
+    BUFFERS_FULL = "buffers_full", Kind.SIDECAR_UNAVAILABLE, 503
+    INTERNAL_ERROR = "internal_error", Kind.UNKNOWN, 500
+
+    def __new__(cls, code: str, kind: Kind, status: int) -> Self:
+        member = str.__new__(cls, code)
+        member._value_, member.kind, member.status = code, kind, status
+        return member
+
+    def problem(self, detail: str) -> ProblemError:
+        return ProblemError(self.kind, self.value, detail, status=self.status)
+
+
+def caller_left() -> ProblemError:
+    return Reason.CALLER_CANCELLED.problem("the caller left before the response was complete")
+
+
+def internal_error() -> ProblemError:
+    return Reason.INTERNAL_ERROR.problem("the gateway failed; its log says why")
