@@ -18,6 +18,7 @@ MAX_LENGTH = 2048
 MAX_PATTERNS = 4
 
 _LOOPS = ("all", "exists", "exists_one", "filter")
+_PLAIN_FIELDS = ("method", "host", "path", "query", "scheme", "route", "peer")
 _TOKEN = re.compile(
     r"""//[^\n]*
     | [bB]?[rR] (?: '{3}.*?'{3} | "{3}.*?"{3} | '[^']*' | "[^"]*" )
@@ -41,7 +42,9 @@ class Condition:
             raise InvalidValueError(f"is not valid CEL: {first_line[:200]}") from None
         if self._expression.return_type().name() not in ("BOOL", "DYN"):
             raise InvalidValueError("must yield true or false")
-        self.reads_request = "request" in tokens
+        uses = [tokens[at + 1 : at + 3] for at, each in enumerate(tokens) if each == "request"]
+        self.reads_request = bool(uses)
+        self.may_read_headers = any(use[:1] != ["."] or use[1] not in _PLAIN_FIELDS for use in uses)
 
     def evaluate(self, values: Mapping[str, object]) -> bool | None:
         """None if it yields anything else, as when it reads a field that is absent."""

@@ -1,7 +1,6 @@
 """AAuthPolicy: which signed callers from outside may use a Gateway's routes."""
 
 import json
-import re
 from collections.abc import Iterator
 from datetime import timedelta
 from enum import StrEnum, auto
@@ -20,8 +19,7 @@ from gatepass.resources.fields import Authorities, Duration, Name, Network, at_m
 RESOURCE_KEY = "resource_key"
 """The name under which a gateway is given the key that signs resource tokens."""
 
-_PRIVATE_MEMBERS = ("d", "k", "priv")
-_COMPONENT = re.compile(
+_COMPONENT = (
     r"@(method|authority|path|query|scheme|target-uri|request-target)|[a-z0-9!#$%&'*+.^_`|~-]+"
 )
 
@@ -36,17 +34,17 @@ def _check_condition(text: str) -> str:
 
 
 def _check_jwks(text: str) -> str:
+    from gatepass.aauth import errors, issuers, keys
+
     try:
-        keys = json.loads(text)["keys"]
-    except (ValueError, KeyError, TypeError, RecursionError):
-        raise InvalidValueError('must be JSON of the form {"keys": [...]}') from None
-    if not isinstance(keys, list) or not keys:
-        raise InvalidValueError("`keys` must list at least one key")
-    for key in keys:
-        if not isinstance(key, dict) or not isinstance(key.get("kid"), str):
-            raise InvalidValueError("each key must be an object with a `kid`")
-        if any(member in key for member in _PRIVATE_MEMBERS):
-            raise InvalidValueError("holds a private key; give its public half")
+        issuers.read_jwks(text.encode())
+        listed = json.loads(text)["keys"]
+        for jwk in listed:
+            keys.read_jwk(jwk)
+    except errors.SignatureError as error:
+        raise InvalidValueError(error.detail) from None
+    if not listed or not all(isinstance(jwk.get("kid"), str) for jwk in listed):
+        raise InvalidValueError("must list at least one key, and give each a `kid`")
     return text
 
 
@@ -58,7 +56,7 @@ _Component = Annotated[
     StrictStr,
     Field(max_length=128),
     AfterValidator(str.lower),
-    matching(_COMPONENT.pattern, "a header's name, or a derived component such as @query"),
+    matching(_COMPONENT, "a header's name, or a derived component such as @query"),
 ]
 _Scope = Annotated[
     StrictStr, Field(max_length=128), matching(r"[!#-\[\]-~]+", "a scope: it has no space or quote")

@@ -75,7 +75,9 @@ class SharedReplays:
                 )
         except (DatabaseUnavailableError, TimeoutError) as error:
             if not self._is_failing:
-                log.warning("shared_replays_unavailable", error=str(error) or "no answer in time")
+                log.warning(
+                    "shared replay protection is failing", cause=str(error) or "no answer in time"
+                )
             self._is_failing = True
             return None
         self._is_failing = False
@@ -91,7 +93,7 @@ class SharedReplays:
                         "SELECT gatepass_prune_signatures($1)", _PRUNED_AT_ONCE
                     )
             except DatabaseUnavailableError as error:
-                log.warning("shared_replays_not_pruned", error=str(error))
+                log.warning("used signatures were not pruned", cause=str(error))
                 pruned = 0
             if pruned < _PRUNED_AT_ONCE:
                 await asyncio.sleep(_PRUNE_SECONDS)
