@@ -97,13 +97,81 @@ spec:
                 maxLength: 128
                 default: 1.3.6.1.4.1.57264.1.1
               allowedNamespaces:
-                description: The namespaces whose DBServices may attach to it, as
-                  names or globs with `*`. The administrator's always may.
+                description: The namespaces whose DBServices, Backends and AAuthPolicies
+                  may attach to it, as names or globs with `*`. The administrator's
+                  always may.
                 type: array
                 maxItems: 1024
                 items:
                   type: string
                   maxLength: 63
+                nullable: true
+              http:
+                description: The listener for callers from outside.
+                type: object
+                properties:
+                  routes:
+                    description: Which Backend serves which paths. A route that no
+                      AAuthPolicy governs denies.
+                    type: array
+                    maxItems: 256
+                    items:
+                      type: object
+                      properties:
+                        name:
+                          description: What AAuthPolicies and audit records call it.
+                          type: string
+                          maxLength: 253
+                        pathPrefix:
+                          description: It matches whole segments, and the longest
+                            one wins.
+                          type: string
+                          maxLength: 1024
+                          nullable: true
+                        backendRef:
+                          description: A Backend, as `namespace/name`, or `name` for
+                            the administrator's.
+                          type: string
+                          maxLength: 317
+                      required:
+                      - name
+                      - backendRef
+                    nullable: true
+                  certificateRef:
+                    description: A Secret of the administrator's, with `tls.crt` and
+                      `tls.key`. Without it, the listener speaks plain HTTP.
+                    type: object
+                    properties:
+                      name:
+                        description: The name of the Secret.
+                        type: string
+                        maxLength: 253
+                    required:
+                    - name
+                    nullable: true
+                  service:
+                    description: The Service through which callers reach it. It exists
+                      while there are routes.
+                    type: object
+                    properties:
+                      type:
+                        description: How the Service is exposed.
+                        type: string
+                        enum:
+                        - ClusterIP
+                        - NodePort
+                        - LoadBalancer
+                        default: ClusterIP
+                      annotations:
+                        description: Annotations of the Service, such as a load balancer's
+                          settings.
+                        type: object
+                        maxProperties: 64
+                        additionalProperties:
+                          type: string
+                          maxLength: 262144
+                        nullable: true
+                    nullable: true
                 nullable: true
               audit:
                 description: How inspected traffic is recorded.

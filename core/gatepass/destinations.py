@@ -11,6 +11,7 @@ from typing import NamedTuple
 from gatepass.errors import InvalidValueError
 
 DEFAULT_PORT = 443
+INTERNAL_SUFFIX = ".gatepass.internal"
 _MAX_HOST_LENGTH = 254
 # Stricter than SL5, which checks no syntax: under a wildcard, a resolver must not be able to read
 # `evil.test\0.example.com` as another name than the one that policy saw.
@@ -29,6 +30,11 @@ class Destination(NamedTuple):
     @property
     def is_wildcard(self) -> bool:
         return self.host.startswith("*.")
+
+    @property
+    def is_internal(self) -> bool:
+        """Whether it is among the Backends' own names, which no resolver is ever asked about."""
+        return f".{self.host}".removesuffix(".").endswith(INTERNAL_SUFFIX)
 
     def covers(self, other: "Destination") -> bool:
         """Whether all that `other` names is named here. A wildcard spans one label or more."""

@@ -10,12 +10,12 @@ from gatepass.permissions.claims import Standing
 from gatepass.pki.ca import Credential
 from gatepass.resources.base import Metadata, Ref
 from gatepass.resources.db_service import DBServiceSpec
-from gatepass_operator.plan.claims import InvalidService
 from gatepass_operator.plan.events import events_between
 from gatepass_operator.plan.narrowing import narrowed
 from gatepass_operator.plan.review import review
 from gatepass_operator.plan.revocations import Mark
 from gatepass_operator.plan.signers import WHOLE_KEY
+from gatepass_operator.plan.stand_ins import InvalidService
 from tests.support.policy import Agent, db_service, gateway, permission, secret, signing_key
 
 DB, ALIAS, API = "db.example.com:5432", "alias.example.com:5432", "api.example.com:443"

@@ -75,6 +75,21 @@ def db_service(upstream="db.example.com:5432", *rules, name="appdb", namespace="
     return resource("DBService", name, spec, namespace=namespace)
 
 
+def backend(url="https://api.example.com", *, name="api", namespace="default", **spec):
+    return resource("Backend", name, {"url": str(url), **spec}, namespace=namespace)
+
+
+def aauth_policy(*routes, name="signed", namespace="default", **spec):
+    """With no routes, it is for all that its namespace may govern."""
+    named = {"routes": list(routes)} if routes else {}
+    return resource("AAuthPolicy", name, {**named, **spec}, namespace=namespace)
+
+
+def route(name="api", prefix="/", backend=None):
+    """For `gateway(http={"routes": [...]})`. It leads to the Backend of its own name."""
+    return {"name": name, "pathPrefix": prefix, "backendRef": backend or name}
+
+
 def secret(name, namespace="default", **values):
     metadata = {"name": name, "namespace": namespace}
     return {"apiVersion": "v1", "kind": "Secret", "metadata": metadata, "stringData": values}

@@ -4,14 +4,18 @@ import hashlib
 from collections.abc import Collection, Iterable, Mapping
 from enum import StrEnum
 from functools import cached_property
-from typing import Literal, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 from pydantic import JsonValue
 
 from gatepass.destinations import Destination
-from gatepass.permissions.parts import Part, Pattern
+from gatepass.permissions.parts import Part, Pattern, omitted_if_empty
+
+if TYPE_CHECKING:
+    from gatepass.permissions.bundle import ServedBackend
 
 EVERYONE = "*"
+BACKEND = "Backend"
 
 
 class Standing(StrEnum):
@@ -51,11 +55,17 @@ class Claim(Part):
     standing: Standing
     unavoidability: Literal["off", "observe", "enforce"]
     service: Service | None = None
-    """Only if it is `SERVED`."""
+    """Only if it is `SERVED`, and never for a `url`."""
+    is_url: bool = omitted_if_empty(False)
+    """It is where a Backend leads. That only keeps tunnels away, so several may share it."""
 
     @property
     def key(self) -> str:
         return f"{self.kind} {self.name}"
+
+    @property
+    def is_backend(self) -> bool:
+        return self.kind == BACKEND
 
     @property
     def is_inspected(self) -> bool:
@@ -81,15 +91,24 @@ class ClaimIndex:
     """A caller belongs to the `namespaces` whose Permissions let it through."""
 
     def __init__(self, claims: Iterable[Claim]) -> None:
+        self._internal: dict[Destination, Claim] = {}
         self._by_destination: dict[tuple[str, Destination | None], Claim] = {}
         self._by_port: dict[tuple[str, int], list[Claim]] = {}
         for claim in claims:
-            self._by_destination[claim.callers, claim.destination] = claim
-            if claim.destination is not None:
-                self._by_port.setdefault((claim.callers, claim.destination.port), []).append(claim)
+            slot = callers, destination = claim.callers, claim.destination
+            if destination is not None and destination.is_internal:
+                if claim.is_backend:
+                    self._internal[destination] = claim
+                continue
+            if not (claim.is_url and slot in self._by_destination):
+                self._by_destination[slot] = claim
+            if destination is not None:
+                self._by_port.setdefault((callers, destination.port), []).append(claim)
 
     def catching(self, destination: Destination, namespaces: Collection[str]) -> Claim | None:
         """The claim on this very name. The administrator's wins."""
+        if destination.is_internal:
+            return self._internal.get(destination)
         scopes = EVERYONE, *sorted(namespaces)
         slots = ((callers, claimed) for claimed in (destination, None) for callers in scopes)
         return next(filter(None, map(self._by_destination.get, slots)), None)
@@ -98,11 +117,27 @@ class ClaimIndex:
         self, destination: Destination, namespaces: Collection[str], own: Claim | None
     ) -> tuple[Claim, ...]:
         """The claims on other names that a tunnel would go round if it reached their addresses."""
+        if own is not None and own.is_backend:
+            return ()  # the name that was asked for is never dialled
         return tuple(
             claim
             for callers in (EVERYONE, *sorted(namespaces))
             for claim in self._by_port.get((callers, destination.port), ())
             if own is None or not _stands_in_for(own, claim)
+        )
+
+    def upstream_rivals(
+        self, key: str, backend: "ServedBackend", destination: Destination
+    ) -> tuple[Claim, ...]:
+        """The claims that the Backend `key` would go round if its `url` reached their addresses.
+
+        Backends of one namespace may share a server. And no tenant hinders the administrator.
+        """
+        return tuple(
+            claim
+            for callers in dict.fromkeys((EVERYONE, backend.callers))
+            for claim in self._by_port.get((callers, destination.port), ())
+            if claim.key != key and not (claim.is_backend and callers == backend.callers)
         )
 
 

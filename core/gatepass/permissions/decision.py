@@ -212,10 +212,10 @@ def _under_claims(asked: Destination, grants: list[Grant], bundle: Bundle) -> Ve
         # A tenant's claim reaches only the addresses that are delegated to that tenant.
         grants = [grant for grant in grants if claim.callers in (EVERYONE, _namespace(grant))]
     first = grants[0].row.permission_id
+    if claim is None and asked.is_internal:
+        return Deny(Reason.NO_SUCH_BACKEND, first)
     if claim is not None and claim.service is None:
-        is_elsewhere = claim.standing is Standing.ELSEWHERE
-        reason = Reason.CLAIMED_ELSEWHERE if is_elsewhere else Reason.CLAIM_NOT_IN_FORCE
-        return Deny(reason, first, claim)
+        return Deny(_why_unserved(claim), first, claim)
     if claim is None or not claim.is_inspected:
         grants = [
             grant
@@ -225,6 +225,13 @@ def _under_claims(asked: Destination, grants: list[Grant], bundle: Bundle) -> Ve
     if not grants:
         return Deny(Reason.INSPECTION_REQUIRED, first, claim)
     return Allow(tuple(grants), claim, bundle.claim_index.rivals(asked, namespaces, claim))
+
+
+def _why_unserved(claim: Claim) -> Reason:
+    if claim.is_url:
+        return Reason.ADDRESS_CLAIMED
+    is_elsewhere = claim.standing is Standing.ELSEWHERE
+    return Reason.CLAIMED_ELSEWHERE if is_elsewhere else Reason.CLAIM_NOT_IN_FORCE
 
 
 def _namespace(grant: Grant) -> str:

@@ -60,6 +60,8 @@ class Reason(StrEnum):
         "No Permission in force stands behind this row. Ask for a new one.")
     INSPECTION_REQUIRED = ("inspection_required", Check.BUNDLE, 403,
         "The destination is delegated with `inspect: required`, so it gets no raw tunnel.")
+    NO_SUCH_BACKEND = ("no_such_backend", Check.BUNDLE, 403,
+        "No Backend has this name. Ask for NAME.NAMESPACE.gatepass.internal, on port 80.")
     CLAIM_NOT_IN_FORCE = ("claim_not_in_force", Check.BUNDLE, 403,
         "A resource claims this destination, and is not in force. Its status says why.")
     CLAIMED_ELSEWHERE = ("claimed_elsewhere", Check.BUNDLE, 403,
@@ -73,7 +75,7 @@ class Reason(StrEnum):
     ADDRESS_NOT_ALLOWED = ("address_not_allowed", Check.ADDRESS, 403,
         "The name resolves to a local or private address that its delegation does not list.")
     ADDRESS_CLAIMED = ("address_claimed", Check.ADDRESS, 403,
-        "This is another name for a claimed destination. Use the name that is claimed.")
+        "This leads to a claimed server. Use the name under which its DBService or Backend serves.")
     CLAIM_NOT_RESOLVED = ("claim_not_resolved", Check.ADDRESS, 403,
         "This may be another name for a claimed one that does not resolve. Tell an administrator.")
     AUDIT_UNAVAILABLE = ("audit_unavailable", Check.RECORD, 403,

@@ -34,6 +34,8 @@ class GatewaySecrets(Part):
     """By the `key` of the claim, or of the AAuthPolicy."""
     routes_certificate: str = Field(default="", repr=False)
     """For the listener for outside callers: a chain and its key, in PEM."""
+    salt: str = Field(default="", repr=False)
+    """Keeps `revision` from confirming a guess at a credential that comes with no key."""
 
     @classmethod
     def from_json(cls, data: bytes) -> Self:
@@ -50,7 +52,7 @@ class GatewaySecrets(Part):
 
     @cached_property
     def revision(self) -> str:
-        """Safe to show: whatever holds a password also holds a random key, which salts this."""
+        """Safe to show: whatever holds a password also holds a random key, or a salt."""
         return hashlib.sha256(self.as_json).hexdigest()[:16]
 
 

@@ -8,20 +8,21 @@ from typing import Annotated, Literal, NamedTuple
 
 from pydantic import AfterValidator, Field, StrictBool, StrictInt, StrictStr
 
+from gatepass.destinations import INTERNAL_SUFFIX as INTERNAL_SUFFIX
 from gatepass.destinations import Destination, parse_destination
 from gatepass.errors import InvalidValueError
 from gatepass.globs import MAX_LENGTH
 from gatepass.http.headers import HOP_BY_HOP, IDENTITY_PREFIXES, folded
 from gatepass.http.paths import PathGlobs, read_path
-from gatepass.resources.base import Column, Fault, Model, Resource
+from gatepass.resources.base import Column, Fault, Metadata, Model, Resource
 from gatepass.resources.checked import one_of
 from gatepass.resources.fields import Authorities, Duration, Name, at_most, matching, written_as
 
-INTERNAL_SUFFIX = ".gatepass.internal"
+MAX_HOSTS = 16
 DEFAULT_PORTS = {"http": 80, "https": 443}
 
 _URL = re.compile(r"(https?)://([^/?#]*)([^?#]*)", re.IGNORECASE)
-_TOKEN = r"[A-Za-z0-9!#$%&'*+.^_`|~-]+"
+_WORD = r"[A-Za-z0-9!#$%&'*+.^_`|~-]+"
 _FRAMING = HOP_BY_HOP | {b"host", b"content-length"}
 _LARGEST_CAP = 1 << 50
 
@@ -46,14 +47,25 @@ def parse_url(text: str) -> Url:
     scheme, authority, path = match[1].lower(), match[2], match[3].rstrip("/")
     if "@" in authority:
         raise InvalidValueError("must hold no user or password; use `credentials`")
-    if not re.search(r":[^]]*$", authority):
-        authority = f"{authority}:{DEFAULT_PORTS[scheme]}"
-    destination = _outside(parse_destination(authority))
+    destination = _outside(url_destination(text))
     return Url(scheme, destination, path and read_path(path.encode()).normal.decode().rstrip("/"))
 
 
+def url_destination(text: str) -> Destination:
+    """Where a URL leads, whatever else may be wrong with it."""
+    scheme, found, rest = text.strip().lower().partition("://")
+    authority = re.split("[/?#]", rest if found else scheme)[0].rpartition("@")[2]
+    if not re.search(r":[^]]*$", authority):
+        authority = f"{authority}:{DEFAULT_PORTS.get(scheme, DEFAULT_PORTS['https'])}"
+    return parse_destination(authority)
+
+
+def internal_name_of(metadata: Metadata) -> Destination:
+    return parse_destination(f"{metadata.name}.{metadata.namespace}{INTERNAL_SUFFIX}:80")
+
+
 def _outside(destination: Destination) -> Destination:
-    if f".{destination.host}".rstrip(".").endswith(INTERNAL_SUFFIX):
+    if destination.is_internal:
         raise InvalidValueError(f"names under {INTERNAL_SUFFIX[1:]} are the Backends' own")
     return destination
 
@@ -82,12 +94,12 @@ _Host = Annotated[
 ]
 _PathGlob = Annotated[StrictStr, Field(max_length=MAX_LENGTH), AfterValidator(_check_path_glob)]
 _Method = Annotated[
-    StrictStr, Field(max_length=32), matching(_TOKEN, "an HTTP method"), AfterValidator(str.upper)
+    StrictStr, Field(max_length=32), matching(_WORD, "an HTTP method"), AfterValidator(str.upper)
 ]
 _Header = Annotated[
     StrictStr,
     Field(max_length=128),
-    matching(_TOKEN, "a header's name"),
+    matching(_WORD, "a header's name"),
     AfterValidator(_check_header),
 ]
 _Printable = Annotated[StrictStr, Field(max_length=256), matching("[ -~]*", "printable ASCII")]
@@ -154,7 +166,7 @@ class BackendSpec(Model):
     url: _Url = Field(description="Where requests go. Its path is put before each request's own.")
     hosts: tuple[_Host, ...] = Field(
         default=(),
-        max_length=16,
+        max_length=MAX_HOSTS,
         description="Public names that it stands for, on port 443 unless they say otherwise. "
         "The gateway terminates TLS for these.",
     )
@@ -247,4 +259,11 @@ class Backend(Resource):
 
     @property
     def internal_name(self) -> Destination:
-        return Destination(f"{self.metadata.name}.{self.metadata.namespace}{INTERNAL_SUFFIX}", 80)
+        return internal_name_of(self.metadata)
+
+    def faults(self) -> Iterator[Fault]:
+        try:
+            internal_name_of(self.metadata)
+        except InvalidValueError:
+            message = "must fit in a host name: 63 characters between dots, and 254 with its suffix"
+            yield Fault(("metadata", "name"), message)

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, Field, StrictBool, StrictInt, StrictStr
 from gatepass.pki.certificates import DEFAULT_IDENTITY_OID, check_oid
 from gatepass.resources.base import Column, Fault, Labels, Model, Resource, Rule
 from gatepass.resources.fields import Duration, Name, at_most
+from gatepass.resources.routes import HttpListener
 from gatepass.resources.signing_key import NamespaceGlob
 from gatepass.resources.workload import KubernetesObject, Resources, Service
 
@@ -55,8 +56,11 @@ class GatewaySpec(Model):
     allowed_namespaces: tuple[NamespaceGlob, ...] = Field(
         default=("*",),
         max_length=1024,
-        description="The namespaces whose DBServices may attach to it, as names or globs with `*`. "
-        "The administrator's always may.",
+        description="The namespaces whose DBServices, Backends and AAuthPolicies may attach to it, "
+        "as names or globs with `*`. The administrator's always may.",
+    )
+    http: HttpListener = Field(
+        default_factory=HttpListener, description="The listener for callers from outside."
     )
     audit: AuditSettings = Field(
         default_factory=AuditSettings, description="How inspected traffic is recorded."

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from difflib import SequenceMatcher
 from typing import Any
 
+from gatepass.resources.aauth_policy import AAuthPolicy
+from gatepass.resources.backend import Backend
 from gatepass.resources.base import API_VERSION, GROUP, Fault, FaultsError, Resource
 from gatepass.resources.db_service import DBService
 from gatepass.resources.gateway import Gateway
@@ -12,7 +14,14 @@ from gatepass.resources.problems import closest, quoted
 from gatepass.resources.secret import Secret
 from gatepass.resources.signing_key import SigningKey
 
-CUSTOM_KINDS: tuple[type[Resource], ...] = (SigningKey, Permission, Gateway, DBService)
+CUSTOM_KINDS: tuple[type[Resource], ...] = (
+    SigningKey,
+    Permission,
+    Gateway,
+    DBService,
+    Backend,
+    AAuthPolicy,
+)
 KINDS = {model.kind: model for model in CUSTOM_KINDS} | {Secret.kind: Secret}
 
 

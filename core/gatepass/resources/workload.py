@@ -70,7 +70,7 @@ class Resources(Model):
     )
 
 
-class Service(Model):
+class Exposure(Model):
     type: Literal["ClusterIP", "NodePort", "LoadBalancer"] = Field(
         default="ClusterIP", description="How the Service is exposed."
     )
@@ -79,6 +79,9 @@ class Service(Model):
         max_length=64,
         description="Annotations of the Service, such as a load balancer's settings.",
     )
+
+
+class Service(Exposure):
     hosts: tuple[Annotated[StrictStr, Field(max_length=253), AfterValidator(_parse_host)], ...] = (
         Field(
             default=(),

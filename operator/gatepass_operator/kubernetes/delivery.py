@@ -30,7 +30,7 @@ class Delivery:
             return cls(bundle, secrets, frozenset())
         kept = _fitting(secrets.claims, admin_namespace)
         left_out = frozenset(map(_ref_of, secrets.claims.keys() - kept.keys()))
-        return cls(bundle, GatewaySecrets(format=1, claims=kept), left_out)
+        return cls(bundle, GatewaySecrets(**{**dict(secrets), "claims": kept}), left_out)
 
     @property
     def revisions(self) -> Revisions:

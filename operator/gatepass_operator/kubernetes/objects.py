@@ -9,13 +9,12 @@ from gatepass.logs import get_logger
 from gatepass.permissions.bundle import Bundle
 from gatepass.permissions.packing import unpack
 from gatepass.resources.base import Metadata, Resource
-from gatepass.resources.db_service import DBService
 from gatepass.resources.fields import parse_base64, parse_time
 from gatepass.resources.manifests import parse_object
 from gatepass.resources.problems import InvalidResourcesError
 from gatepass_operator.kubernetes import names
 from gatepass_operator.kubernetes.api import Object
-from gatepass_operator.plan.claims import InvalidService
+from gatepass_operator.plan.stand_ins import StandIn, stand_in_for
 
 _NEEDED_METADATA = ("name", "namespace", "uid", "generation", "creationTimestamp")
 
@@ -32,8 +31,8 @@ class Custom:
     """None while it is invalid or being deleted. Either way it grants nothing."""
     problem: str
     status: Object
-    stand_in: InvalidService | None = None
-    """For a DBService without a `resource`. While the object exists, its upstream is claimed."""
+    stand_in: StandIn | None = None
+    """For one without a `resource`. While the object exists, what it names stays claimed."""
 
 
 def reduce_custom(body: Object, previous: Custom | None) -> Custom:
@@ -54,15 +53,15 @@ def reduce_custom(body: Object, previous: Custom | None) -> Custom:
 
 
 def _unusable(body: Object, problem: str) -> Custom:
-    metadata, stand_in = body["metadata"], None
-    if body.get("kind") == DBService.kind:
-        ours = Metadata.model_construct(
-            name=metadata["name"],
-            namespace=metadata["namespace"],
-            uid=metadata["uid"],
-            creation_timestamp=parse_time(metadata["creationTimestamp"]),
-        )
-        stand_in = InvalidService.of(ours, (body.get("spec") or {}).get("upstream"))
+    metadata = body["metadata"]
+    created = metadata.get("creationTimestamp")
+    ours = Metadata.model_construct(
+        name=metadata["name"],
+        namespace=metadata.get("namespace", ""),
+        uid=metadata["uid"],
+        creation_timestamp=parse_time(created) if created else None,
+    )
+    stand_in = stand_in_for(body.get("kind", ""), ours, body.get("spec") or {})
     status = body.get("status", {})
     return Custom(metadata["uid"], metadata["generation"], None, problem, status, stand_in)
 

@@ -4,8 +4,9 @@ from collections.abc import Iterator, Mapping
 
 from gatepass import keys
 from gatepass.permissions.rows import PermissionRow
+from gatepass.resources.aauth_policy import AAuthPolicy
 from gatepass.times import format_time
-from gatepass_operator.plan.claims import Claimant
+from gatepass_operator.plan.claimants import Claimant
 from gatepass_operator.plan.planner import Plan
 
 Event = tuple[str, Mapping[str, object]]
@@ -14,6 +15,7 @@ Event = tuple[str, Mapping[str, object]]
 def events_between(previous: Plan, current: Plan) -> Iterator[Event]:
     yield from _key_events(previous, current)
     yield from _claim_events(previous, current)
+    yield from _route_events(previous, current)
     for mark in current.revocations.keys() - previous.revocations.keys():
         yield "registry.revoked", {"resource": str(mark.owner), "destination": mark.destination}
     for mark in previous.revocations.keys() - current.revocations.keys():
@@ -79,12 +81,36 @@ def _claim_events(previous: Plan, current: Plan) -> Iterator[Event]:
 
 
 def _describe_claim(claimant: Claimant | None) -> dict[str, object] | None:
-    if claimant is None or (claim := claimant.claim) is None:
+    if claimant is None or not (claimant.claims or claimant.resource.kind == AAuthPolicy.kind):
         return None
-    details = {"destination": str(claim.destination or "*"), "callers": claim.callers}
-    if claim.service is None:
+    details: dict[str, object] = {}
+    if claimant.claims:
+        first, *others = claimant.claims
+        details = {"destination": str(first.destination or "*"), "callers": first.callers}
+        if others:
+            details["also_claimed"] = [str(each.destination) for each in others]
+    if claimant.service is None:
         return {**details, "reason": claimant.status.reason.value}
-    return {**details, "gateway": claimant.gateway, "revision": claim.service.revision}
+    return {**details, "gateway": claimant.gateway, "revision": claimant.service.revision}
+
+
+def _route_events(previous: Plan, current: Plan) -> Iterator[Event]:
+    if current.listeners is previous.listeners:
+        return
+    old, new = (
+        {
+            (name, route.name): route
+            for name, each in plan.listeners.items()
+            for route in each.routes
+        }
+        for plan in (previous, current)
+    )
+    for gateway, name in sorted(old.keys() | new.keys()):
+        about = {"gateway": gateway, "route": name}
+        if (route := new.get((gateway, name))) is None:
+            yield "route.withdrawn", about
+        elif route != old.get((gateway, name)):
+            yield "route.planned", about | route.model_dump(exclude={"name"})
 
 
 def _extends(new: PermissionRow, old: PermissionRow) -> bool:

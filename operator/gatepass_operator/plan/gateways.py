@@ -3,10 +3,11 @@
 from collections.abc import Collection, Iterable, Mapping
 from datetime import datetime
 
-from gatepass.permissions.bundle import Bundle, GatewaySettings, RevokedLeases
-from gatepass.permissions.claims import Claim
+from gatepass.permissions.bundle import Bundle, GatewaySettings, RevokedLeases, ServedBackend
 from gatepass.resources.base import Metadata, Ref, Resource
 from gatepass.resources.gateway import Gateway
+from gatepass_operator.plan.claimants import Claimant
+from gatepass_operator.plan.routes import Listener
 from gatepass_operator.plan.signers import Signer
 from gatepass_operator.plan.status import Fault, StatusReason
 
@@ -44,10 +45,13 @@ def bundle_for(
     offline: Collection[str],
     revoked: Mapping[str, RevokedLeases],
     leases_since: datetime,
-    claims: tuple[Claim, ...],
+    claimants: Collection[Claimant],
+    listener: Listener,
     authorities: str,
 ) -> Bundle:
     pinned = {name: signers[name].pinned() for name in sorted(signers)}
+    own = gateway.metadata.name
+    claims = tuple(claim for each in claimants for claim in each.claims_at(own))
     return Bundle(
         format=1,
         settings=GatewaySettings(
@@ -58,5 +62,13 @@ def bundle_for(
         leases_since=leases_since,
         revoked=dict(sorted(revoked.items())),
         claims=claims,
+        backends={
+            each.key: each.service
+            for each in claimants
+            if each.gateway == own and isinstance(each.service, ServedBackend)
+        },
+        aauth_policies=listener.policies,
+        routes=listener.routes,
+        routes_use_tls=gateway.spec.http.certificate_ref is not None,
         authorities=authorities if claims else "",
     )

@@ -4,10 +4,13 @@ Taking access away must wait for nobody, least of all for the database's owner. 
 until it is recorded and its rows are written. So gateways get what both bundles allow.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
+from typing import TypeVar
 
-from gatepass.permissions.bundle import Bundle, PinnedDelegation, PinnedSigner, RevokedLeases
+from gatepass.permissions.bundle import Bundle, PinnedDelegation, PinnedSigner, RevokedLeases, Route
 from gatepass.permissions.claims import Claim
+
+V = TypeVar("V")
 
 
 def narrowed(written: Bundle, planned: Bundle) -> Bundle:
@@ -25,6 +28,8 @@ def narrowed(written: Bundle, planned: Bundle) -> Bundle:
             issued_through=max(old_entry.issued_through, new_entry.issued_through),
             until=max(old_entry.until, new_entry.until),
         )
+    backends = _unchanged(written.backends, planned.backends)
+    policies = _unchanged(written.aauth_policies, planned.aauth_policies)
     return Bundle(
         format=1,
         settings=planned.settings,
@@ -33,20 +38,46 @@ def narrowed(written: Bundle, planned: Bundle) -> Bundle:
         # The leases in the registry are still those of the written plan.
         leases_since=written.leases_since,
         revoked=revoked,
-        claims=_narrowed_claims(written.claims, planned.claims),
+        claims=_narrowed_claims(written.claims, planned.claims, backends),
+        backends=backends,
+        aauth_policies=policies,
+        routes=_narrowed_routes(written.routes, planned.routes, {*backends, *policies}),
+        routes_use_tls=written.routes_use_tls or planned.routes_use_tls,
         authorities=planned.authorities or written.authorities,
     )
 
 
-def _narrowed_claims(written: Iterable[Claim], planned: Iterable[Claim]) -> tuple[Claim, ...]:
+def _unchanged(written: Mapping[str, V], planned: Mapping[str, V]) -> dict[str, V]:
+    return {key: each for key, each in planned.items() if written.get(key) == each}
+
+
+def _narrowed_claims(
+    written: Iterable[Claim], planned: Iterable[Claim], backends: Collection[str]
+) -> tuple[Claim, ...]:
     """An edit may loosen or tighten the rules, so what has changed is claimed and not served."""
     old, new = (
-        {(each.callers, each.destination): each for each in side} for side in (written, planned)
+        {(each.callers, each.destination, each.is_url and each.key): each for each in side}
+        for side in (written, planned)
     )
     return tuple(
-        claim if old.get(slot) == new.get(slot) else claim.unserved()
+        claim
+        if old.get(slot) == new.get(slot) and (claim.key in backends or not claim.is_backend)
+        else claim.unserved()
         for slot, claim in (old | new).items()
     )
+
+
+def _narrowed_routes(
+    written: Iterable[Route], planned: Iterable[Route], unchanged: Collection[str]
+) -> tuple[Route, ...]:
+    """One that has changed or gone keeps its prefix, lest its requests fall to a shorter one."""
+    old, new = ({each.path_prefix: each for each in side} for side in (written, planned))
+    routes = []
+    for prefix, route in (old | new).items():
+        kept = unchanged if old.get(prefix) == new.get(prefix) else ()
+        parts = {"backend": route.backend, "policy": route.policy}
+        routes.append(route.model_copy(update={n: None for n, k in parts.items() if k not in kept}))
+    return tuple(routes)
 
 
 def _narrowed_signer(old: PinnedSigner, new: PinnedSigner) -> PinnedSigner:

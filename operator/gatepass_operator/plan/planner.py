@@ -16,19 +16,12 @@ from gatepass.permissions.decision import LEASE_CLOCK_SKEW
 from gatepass.permissions.rows import PermissionRow, Subject, owner_of
 from gatepass.permissions.secrets import GatewaySecrets
 from gatepass.resources.base import Ref, Resource
-from gatepass.resources.db_service import DBService
 from gatepass.resources.gateway import Gateway
 from gatepass.resources.permission import Permission
 from gatepass.resources.signing_key import SigningKey
 from gatepass.times import FOREVER
-from gatepass_operator.plan.claims import (
-    Claimant,
-    Claiming,
-    InvalidService,
-    Setting,
-    resolve_claimants,
-    secrets_wanted,
-)
+from gatepass_operator.plan.claimants import Claimant, Claiming, Setting
+from gatepass_operator.plan.claims import resolve_claimants, secrets_wanted
 from gatepass_operator.plan.gateways import DEFAULT_GATEWAY as DEFAULT_GATEWAY
 from gatepass_operator.plan.gateways import (
     bundle_for,
@@ -39,9 +32,10 @@ from gatepass_operator.plan.gateways import (
 from gatepass_operator.plan.leases import Lessor, PermissionPlan, Settings, Terms, withdrawn_leases
 from gatepass_operator.plan.reports import Report
 from gatepass_operator.plan.revocations import Mark, Revocations, by_owner, remember
+from gatepass_operator.plan.routes import Listener, resolve_routes
 from gatepass_operator.plan.signers import Secrets, Signer, resolve_signers
 from gatepass_operator.plan.status import Status, status_of
-from gatepass_operator.plan.supplies import Certificate, certify, secrets_for
+from gatepass_operator.plan.supplies import Certificates, certify, secrets_for
 from gatepass_operator.plan.tenancy import identity_of
 
 K = TypeVar("K")
@@ -80,7 +74,8 @@ class Plan:
 
     signers: Mapping[str, Signer] = field(default_factory=dict)
     claimants: Mapping[Ref, Claimant] = field(default_factory=dict)
-    certificates: Mapping[Ref, Certificate] = field(default_factory=dict)
+    certificates: Certificates = field(default_factory=dict)
+    listeners: Mapping[str, Listener] = field(default_factory=dict)
     permissions: Mapping[Ref, PermissionPlan] = field(default_factory=dict)
     rows_by_namespace: Mapping[str, int] = field(default_factory=dict)
     offline: frozenset[str] = frozenset()
@@ -149,8 +144,9 @@ def plan(
         signing_keys=signing_keys,
         gateways=_of_kind(Gateway, previous.gateways, resources, changed),
         services={
-            **_of_kind(DBService, previous.services, resources, changed),
-            **_of_kind(InvalidService, previous.services, resources, changed),
+            ref: each
+            for ref, each in _of_kind(Resource, previous.services, resources, changed).items()
+            if isinstance(each, Claiming)
         },
         signers=resolve_signers(signing_keys.values(), secrets, revoked_keys, seen.foreign_keys),
     )
@@ -280,25 +276,25 @@ def _with_withdrawn(
 
 def _with_claims(draft: Plan, previous: Plan, secrets: Secrets, now: datetime) -> Plan:
     admin = draft.settings.admin_namespace
-    wanted = secrets_wanted(draft.services.values(), admin)
-    setting = Setting(
-        draft.settings,
-        draft.signers,
-        counting_gateways(draft.gateways.values(), admin),
-        {name: secrets[name] for name in wanted if name in secrets},
-    )
+    gateways = counting_gateways(draft.gateways.values(), admin)
+    wanted = secrets_wanted((*draft.services.values(), *gateways.values()), admin)
+    found = {name: secrets[name] for name in wanted if name in secrets}
+    setting = Setting(draft.settings, draft.signers, gateways, found)
     is_due = any(now >= each.renew_at for each in previous.certificates.values())
     if not is_due and (setting, draft.services) == (previous.claim_setting, previous.services):
         return draft
     claimants = resolve_claimants(draft.services.values(), setting, previous.claimants)
     claimants, certificates = certify(claimants, secrets, previous.certificates, now)
+    claimants, listeners = resolve_routes(claimants, setting)
     return replace(
         draft,
         claim_setting=setting,
         claimants=claimants,
         certificates=certificates,
+        listeners=listeners,
         secrets={
-            name: secrets_for(name, claimants.values(), certificates) for name in setting.gateways
+            name: secrets_for(name, claimants.values(), certificates, listener, found)
+            for name, listener in listeners.items()
         },
         replanned={*draft.replanned, *_differing(claimants, previous.claimants)},
     )
@@ -314,10 +310,11 @@ def _with_bundles(draft: Plan, previous: Plan) -> Plan:
         return draft
     shared = draft.signers, draft.offline, draft.revoked_leases, draft.leases_since
     gateways = counting_gateways(draft.gateways.values(), draft.settings.admin_namespace)
-    bundles = {}
-    for name, gateway in gateways.items():
-        claims = filter(None, (each.claim_at(name) for each in draft.claimants.values()))
-        bundles[name] = bundle_for(gateway, *shared, tuple(claims), draft.authorities)
+    claimants = draft.claimants.values()
+    bundles = {
+        name: bundle_for(gateway, *shared, claimants, draft.listeners[name], draft.authorities)
+        for name, gateway in gateways.items()
+    }
     return replace(draft, bundles=bundles)
 
 
@@ -335,7 +332,8 @@ def _with_statuses(draft: Plan, previous: Plan, now: datetime) -> Plan:
         )
     for ref, gateway in draft.gateways.items():
         fault = gateway_fault(gateway, draft.settings.admin_namespace)
-        current[ref] = status_of([fault] if fault else [], "its bundle is planned")
+        warnings = () if fault else draft.listeners[ref.name].warnings
+        current[ref] = status_of([fault] if fault else [], "its bundle is planned", warnings)
     statuses = {**previous.statuses, **current}
     for ref in draft.replanned:
         if ref not in current:

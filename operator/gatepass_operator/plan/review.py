@@ -5,14 +5,15 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 
 from gatepass.resources.base import Ref, Resource
-from gatepass.resources.db_service import DBService
 from gatepass.resources.gateway import Gateway
 from gatepass.resources.permission import Permission
 from gatepass.resources.secret import Secret
 from gatepass.resources.signing_key import SigningKey
-from gatepass_operator.plan.claims import Setting, resolve_claimants
+from gatepass_operator.plan.claimants import Claiming, Setting
+from gatepass_operator.plan.claims import resolve_claimants
 from gatepass_operator.plan.gateways import counting_gateways, gateway_fault, with_gateway
 from gatepass_operator.plan.leases import Settings
+from gatepass_operator.plan.routes import resolve_routes
 from gatepass_operator.plan.signers import (
     Secrets,
     Signer,
@@ -27,9 +28,12 @@ from gatepass_operator.plan.tenancy import destination_fault, offline_rows, stan
 
 # These depend on the day, or on what lives outside the files under review.
 _WARNINGS = {
+    StatusReason.IN_FORCE,
     StatusReason.KEY_MISSING,
     StatusReason.SECRET_MISSING,
     StatusReason.GATEWAY_MISSING,
+    StatusReason.ROUTE_MISSING,
+    StatusReason.ROUTE_CLOSED,
     StatusReason.EXPIRED,
     StatusReason.WRONG_NAMESPACE,
 }
@@ -85,8 +89,14 @@ def _claim_findings(
         counting_gateways(gateways, admin_namespace),
         secrets,
     )
-    services = (each for each in everything if isinstance(each, DBService))
-    for ref, claimant in resolve_claimants(services, setting, {}).items():
+    claiming = (each for each in everything if isinstance(each, Claiming))
+    claimants, listeners = resolve_routes(resolve_claimants(claiming, setting, {}), setting)
+    for name, listener in listeners.items():
+        for fault in listener.warnings:
+            yield Finding(setting.gateways[name].ref, fault.field, fault.reason, fault.message)
+    for ref, claimant in claimants.items():
+        for remark in claimant.remarks:
+            yield Finding(ref, remark.field, StatusReason.IN_FORCE, remark.message)
         for fault in claimant.faults:
             reason, message = fault.reason, fault.message
             if reason is StatusReason.NOT_DELEGATED:

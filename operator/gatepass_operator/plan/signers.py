@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import Protocol
 
 from gatepass import keys
+from gatepass.destinations import Destination
 from gatepass.errors import InvalidValueError
 from gatepass.permissions.bundle import PinnedDelegation, PinnedSigner
 from gatepass.permissions.rows import DelegationRow, Interval, KeyRow
@@ -83,6 +84,14 @@ class Signer:
             delegations=tuple(map(_pinned_delegation, self.delegations)),
             inspected=tuple(each.destination for each in self.spec.delegations if each.inspect),
         )
+
+    def reach(self, destination: Destination) -> list[PinnedDelegation]:
+        """Its delegations that cover `destination`, each for no longer than the key lasts."""
+        return [
+            _pinned_delegation(each, self.spec)
+            for each in self.delegations
+            if not self.fault and each.destination.covers(destination)
+        ]
 
     def _times(self, part: Timed, mark: str) -> dict[str, datetime]:
         times = {"not_before": part.not_before or BEGINNING, "not_after": part.not_after or FOREVER}
@@ -171,10 +180,11 @@ def _load(pem: bytes) -> tuple[bytes, keys.PrivateKey]:
     return keys.spki_of(key), key
 
 
-def _pinned_delegation(delegation: Delegation) -> PinnedDelegation:
+def _pinned_delegation(delegation: Delegation, *bounds: Timed) -> PinnedDelegation:
+    interval = interval_of(delegation, *bounds)
     return PinnedDelegation(
         destination=delegation.destination,
         networks=delegation.networks,
-        not_before=delegation.not_before or BEGINNING,
-        not_after=delegation.not_after or FOREVER,
+        not_before=interval.not_before,
+        not_after=interval.not_after,
     )

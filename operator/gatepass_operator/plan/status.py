@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 
+from gatepass.resources.problems import format_field
+
 
 class StatusReason(StrEnum):
     IN_FORCE = "InForce"
@@ -21,6 +23,9 @@ class StatusReason(StrEnum):
     SECRET_INVALID = "SecretInvalid"  # noqa: S105
     GATEWAY_MISSING = "GatewayMissing"
     NAMESPACE_NOT_ALLOWED = "NamespaceNotAllowed"
+    ADMIN_ONLY = "AdminOnly"
+    ROUTE_MISSING = "RouteMissing"
+    ROUTE_CLOSED = "RouteClosed"
     WRONG_NAMESPACE = "WrongNamespace"
     INVALID = "Invalid"
     PENDING = "Pending"
@@ -46,8 +51,14 @@ class Status:
         return self.reason is StatusReason.IN_FORCE
 
 
-def status_of(faults: Sequence[Fault], otherwise: str) -> Status:
-    if not faults:
+def status_of(faults: Sequence[Fault], otherwise: str, warnings: Sequence[Fault] = ()) -> Status:
+    if faults:
+        return Status(faults[0].reason, _first_of(faults))
+    if not warnings:
         return Status(StatusReason.IN_FORCE, otherwise)
-    more = f" (and {len(faults) - 1} more)" if len(faults) > 1 else ""
-    return Status(faults[0].reason, faults[0].message + more)
+    message = f"{otherwise}; warning: {format_field(warnings[0].field)}: {_first_of(warnings)}"
+    return Status(StatusReason.IN_FORCE, message, has_warnings=True)
+
+
+def _first_of(faults: Sequence[Fault]) -> str:
+    return faults[0].message + (f" (and {len(faults) - 1} more)" if len(faults) > 1 else "")

@@ -1,5 +1,6 @@
-"""Each gateway's secrets: the logins and certificates of the claims that it serves, and no more."""
+"""Each gateway's secrets: the credentials and certificates of what it serves, and no more."""
 
+import hmac
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -9,35 +10,34 @@ from gatepass.errors import InvalidValueError
 from gatepass.permissions.secrets import ClaimSecrets, GatewaySecrets
 from gatepass.pki.inspection import InspectionAuthority
 from gatepass.resources.base import Ref
-from gatepass_operator.plan.claims import INSPECTION_CA, Claimant
+from gatepass_operator.plan.claimants import Claimant
+from gatepass_operator.plan.claims import INSPECTION_CA
+from gatepass_operator.plan.routes import Listener
 from gatepass_operator.plan.signers import Secrets
 from gatepass_operator.plan.status import Fault, StatusReason
 
 
 @dataclass(frozen=True)
 class Certificate:
-    host: str
     issuer: InspectionAuthority = field(repr=False)
     pem: str = field(repr=False)
     """With its key."""
     renew_at: datetime
 
 
+Certificates = Mapping[tuple[Ref, str], Certificate]
+"""By claimant and host."""
+
+
 def certify(
-    claimants: Mapping[Ref, Claimant],
-    secrets: Secrets,
-    held: Mapping[Ref, Certificate],
-    now: datetime,
-) -> tuple[dict[Ref, Claimant], dict[Ref, Certificate]]:
-    """The claimants again, with a fault for each that lacks its certificate; and the rest's."""
-    checked, certificates = dict(claimants), {}
+    claimants: Mapping[Ref, Claimant], secrets: Secrets, held: Certificates, now: datetime
+) -> tuple[dict[Ref, Claimant], Certificates]:
+    """The claimants again, with a fault for each that lacks its certificates; and the rest's."""
+    checked, certificates, pem = dict(claimants), {}, _inspection_ca(secrets)
     for ref, claimant in claimants.items():
-        claim = claimant.claim
-        if not (claim and claim.service and claim.destination and claimant.needs_certificate):
-            continue
         try:
-            issuer = _authority(secrets.get(INSPECTION_CA, {}).get("ca.key", b""))
-            certificates[ref] = _current(held.get(ref), claim.destination.host, issuer, now)
+            for host in claimant.certified_hosts:
+                certificates[ref, host] = _current(held.get((ref, host)), host, _issuer(pem), now)
         except InvalidValueError as error:
             message = f"the inspection CA, in Secret {INSPECTION_CA}, is unusable: {error}"
             checked[ref] = claimant.failing(Fault(StatusReason.KEY_INVALID, message))
@@ -45,29 +45,46 @@ def certify(
 
 
 def secrets_for(
-    gateway: str, claimants: Iterable[Claimant], certificates: Mapping[Ref, Certificate]
+    gateway: str,
+    claimants: Iterable[Claimant],
+    certificates: Certificates,
+    listener: Listener,
+    secrets: Secrets,
 ) -> GatewaySecrets:
     entries = {}
     for claimant in claimants:
-        claim, certificate = claimant.claim_at(gateway), certificates.get(claimant.resource.ref)
-        if claim and claim.service and certificate:
-            entries[claim.key] = ClaimSecrets(
-                route=claim.service.route,
-                credentials=claimant.credentials,
-                certificates={certificate.host: certificate.pem},
+        is_used = claimant.claims or claimant.key in listener.policies
+        if not (claimant.service and claimant.gateway == gateway and is_used):
+            continue
+        ref = claimant.resource.ref
+        pems = {host: certificates[ref, host].pem for host in claimant.certified_hosts}
+        if pems or claimant.credentials:
+            entries[claimant.key] = ClaimSecrets(
+                route=claimant.service.route, credentials=claimant.credentials, certificates=pems
             )
-    return GatewaySecrets(format=1, claims=entries)
+    needs_salt = not all(each.certificates for each in entries.values())
+    salt = hmac.digest(_inspection_ca(secrets), b"revision salt", "sha256").hex()
+    return GatewaySecrets(
+        format=1,
+        claims=entries,
+        routes_certificate=listener.certificate,
+        salt=salt if needs_salt else "",
+    )
+
+
+def _inspection_ca(secrets: Secrets) -> bytes:
+    return secrets.get(INSPECTION_CA, {}).get("ca.key", b"")
 
 
 def _current(
     held: Certificate | None, host: str, issuer: InspectionAuthority, now: datetime
 ) -> Certificate:
-    if held and held.host == host and held.issuer is issuer and now < held.renew_at:
+    if held and held.issuer is issuer and now < held.renew_at:
         return held
     issued = issuer.issue(host, now)
-    return Certificate(host, issuer, issued.to_pem().decode(), issued.renew_at)
+    return Certificate(issuer, issued.to_pem().decode(), issued.renew_at)
 
 
 @lru_cache(maxsize=4)
-def _authority(pem: bytes) -> InspectionAuthority:
+def _issuer(pem: bytes) -> InspectionAuthority:
     return InspectionAuthority.from_pem(pem)
