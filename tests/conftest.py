@@ -7,6 +7,7 @@ pytest_plugins = [
     "tests.support.roles",
     "tests.support.databases",
     "tests.support.proxied",
+    "tests.support.served",
     "tests.support.clients",
     "tests.support.sl5",
 ]

@@ -132,7 +132,7 @@ class Roles:
         """A gateway of its own, on the files that `up` has left in the state folder."""
         folder = folder or self.state
         files = "--bundle", folder / "bundle.json", "--cert", folder / "gateway.key"
-        where = "--listen", "127.0.0.1:0", "--database-url", database_url
+        where = "--listen", "127.0.0.1:0", "--http", "127.0.0.1:0", "--database-url", database_url
         return await self.gateway(self.state / "ca.pem", *files, *where)
 
     async def call(self, gateway, agent):

@@ -24,6 +24,9 @@ def gateway(
     listen: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="[default: 0.0.0.0:8443]")
     ] = None,
+    http: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Serve the Gateway's routes.")
+    ] = None,
     database_url: DatabaseUrlOption = None,
     config: Annotated[
         _File, typer.Option(metavar="FILE", help="SL5's config.toml, instead of the options above.")
@@ -43,9 +46,9 @@ def gateway(
     from gatepass_dataplane.gateway.sl5 import load_sl5_config
 
     if config is not None:
-        if bundle or cert or key or listen:
+        if bundle or cert or key or listen or http:
             raise typer.BadParameter(
-                "it excludes --bundle, --cert, --key and --listen", param_hint="--config"
+                "it excludes --bundle, --cert, --key, --listen and --http", param_hint="--config"
             )
         sl5 = load_sl5_config(config)
         stream = sys.stdout if sl5.logs_to_stdout else Path(os.devnull).open("w")  # noqa: SIM115
@@ -55,6 +58,7 @@ def gateway(
         configure_logs(log_level.number)
         settings = GatewayConfig(
             listen=parse_listen_address(listen or "0.0.0.0:8443"),
+            http=parse_listen_address(http) if http else None,
             certificate=cert,
             key=key or cert,
             bundle=bundle,

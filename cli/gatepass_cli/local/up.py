@@ -121,6 +121,7 @@ class _Machine:
         await self._follow_policy()
         listeners = {
             "gateway": self._gateway.address,
+            "http": self._gateway.http_url,
             "metrics": self._gateway.metrics_address,
             # A sandbox's address means nothing out here.
             "proxy": self.agent.proxy if self.agent and not self.options.enforce else None,
@@ -181,6 +182,7 @@ class _Machine:
         self._certify_gateway()
         config = GatewayConfig(
             listen=Destination(_LOOPBACK, 0),
+            http=Destination(_LOOPBACK, 0),
             metrics=Destination(_LOOPBACK, 0),
             certificate=self.state.gateway_credential,
             key=self.state.gateway_credential,

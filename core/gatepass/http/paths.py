@@ -23,6 +23,7 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 # Some servers trim a segment, or drop its parameters, before they look for dots.
 _DOTS = re.compile(r"/ *\.[. ]*(?:[/;?#]|$)")
 _PARAMETERS = re.compile(r";[^/]*")
+_QUERY = re.compile(r"[?#].*")
 _SLASHES = re.compile(r"//+")
 _DECODINGS = 2
 
@@ -47,11 +48,6 @@ def read_path(raw: bytes) -> Path:
     if any(_DOTS.search(each) or _CONTROL.search(each) for each in readings):
         raise InvalidValueError("the path hides a dot segment or a control character")
     return Path(normal.encode(), readings, bool(_ESCAPED_SEPARATOR.search(normal)))
-
-
-def lies_under(path: str, prefix: str) -> bool:
-    """By whole segments: `/v1` is a prefix of `/v1/a`, and not of `/v10`."""
-    return f"{path}/".startswith(prefix if prefix.endswith("/") else f"{prefix}/")
 
 
 class PathGlobs:
@@ -100,6 +96,6 @@ def _readings(normal: str) -> tuple[str, ...]:
     for text in (normal, _PARAMETERS.sub("", normal)):
         for _ in range(_DECODINGS):
             text = unquote(text).replace("\\", "/")
-            found += text, _PARAMETERS.sub("", text)
+            found += text, _PARAMETERS.sub("", text), _QUERY.sub("", text)
     found += [_SLASHES.sub("/", each) for each in found]
     return tuple(dict.fromkeys(found))

@@ -9,8 +9,8 @@ from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 from OpenSSL import SSL
 
-from gatepass.destinations import Destination
 from gatepass.logs import get_logger
+from gatepass.tunnel import sockets
 from gatepass.tunnel.tls import ALPN, ServerContext
 
 READ_BYTES = 256 * 1024
@@ -58,10 +58,8 @@ class ServerTls(asyncio.BufferedProtocol, asyncio.Transport):
         self._socket = transport  # type: ignore[assignment]
         assert self._socket is not None
         self._socket.set_write_buffer_limits(_HIGH_WATER)
-        if name := transport.get_extra_info("peername"):
-            # A listener on `::` sees an IPv4 peer as ::ffff:a.b.c.d.
-            host = name[0].removeprefix("::ffff:") if "." in name[0] else name[0]
-            self._address = str(Destination(host, name[1]))
+        if peer := sockets.peer_of(transport):
+            self._address = str(peer)
         if self._closing:
             self.abort()
 

@@ -41,6 +41,13 @@ async def listening_socket(host: str, port: int) -> socket.socket:
         raise GatepassError(f"cannot listen on {Destination(host, port)}: {why}") from None
 
 
+def peer_of(transport: asyncio.BaseTransport) -> Destination | None:
+    if not (name := transport.get_extra_info("peername")):
+        return None
+    # A listener on `::` sees an IPv4 peer as ::ffff:a.b.c.d.
+    return Destination(name[0].removeprefix("::ffff:") if "." in name[0] else name[0], name[1])
+
+
 def reset_on_close(transport: asyncio.BaseTransport, wanted: bool = True) -> None:
     """Choose whether closing the socket, by any means, sends a reset in place of a clean end."""
     try:

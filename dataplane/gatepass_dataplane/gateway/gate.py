@@ -17,19 +17,18 @@ from gatepass.tunnel.server import Peer
 from gatepass_dataplane.gateway import metrics
 from gatepass_dataplane.gateway.authorizer import Authorizer
 from gatepass_dataplane.gateway.callers import Caller, identify
-from gatepass_dataplane.gateway.inspection import DatabaseInspector
+from gatepass_dataplane.gateway.inspection import BackendInspector, DatabaseInspector
 from gatepass_dataplane.gateway.terms import TermsBook
 from gatepass_dataplane.gateway.upstreams import Resolver
 from gatepass_dataplane.gateway.whereabouts import FRESH_SECONDS, Whereabouts
+from gatepass_dataplane.ledger import AUDIT_DEADLINE_SECONDS
 
 if TYPE_CHECKING:
     from gatepass_dataplane.gateway.tracing import Tracer
 
-AUDIT_DEADLINE_SECONDS = 3.0
-
 
 class Watched(Protocol):
-    """An open tunnel that has a claim, or shares its port with one."""
+    """An open tunnel that has a claim or shares its port with one; or the Backends as a whole."""
 
     @property
     def rivals(self) -> Sequence[Claim]: ...
@@ -41,7 +40,8 @@ class Watched(Protocol):
 class Gate:
     def __init__(self, authorizer: Authorizer, audit: AuditLog, resolver: Resolver) -> None:
         self.authorizer, self.audit, self.resolver = authorizer, audit, resolver
-        self.inspector: DatabaseInspector | None = None
+        self.databases: DatabaseInspector | None = None
+        self.backends: BackendInspector | None = None
         self.tracer: Tracer | None = None
         self.traffic = metrics.Traffic()
         self.emptied = asyncio.Event()

@@ -1,10 +1,15 @@
 """Where the one path hands a permitted, recorded tunnel to the inspector of its protocol."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Protocol, Self
 
+from gatepass.destinations import Destination
+from gatepass.permissions.bundle import GatewaySettings, PinnedDelegation
+from gatepass.permissions.claims import Claim
+from gatepass.resources.aauth_policy import AAuthPolicySpec
+from gatepass.resources.backend import BackendSpec
 from gatepass.resources.db_service import DBServiceSpec
 from gatepass.tunnel.stream import Stream
 
@@ -21,6 +26,41 @@ class DatabaseTerms:
     certificate_pem: bytes | None = field(repr=False)
     """A certificate for the upstream's name, with its key. Always there unless `passthrough`."""
     strict_audit: bool
+
+
+@dataclass(frozen=True)
+class BackendTerms:
+    """The same, for one Backend."""
+
+    key: str
+    name: str
+    spec: BackendSpec
+    route: str
+    reach: tuple[PinnedDelegation, ...]
+    rivals: tuple[Claim, ...]
+    """Its `url` must not lead to their addresses."""
+    credentials: Mapping[str, str] = field(repr=False)
+    """Each of the spec's `secret_entries`."""
+    certificates: Mapping[str, str] = field(repr=False)
+    """By host, each with its key."""
+    settings: GatewaySettings
+
+    def continues(self, earlier: Self) -> bool:
+        """Whether it still allows the connections to its upstream that `earlier` did."""
+        same_server = (self.key, self.route) == (earlier.key, earlier.route)
+        return same_server and set(earlier.reach) <= set(self.reach)
+
+
+@dataclass(frozen=True)
+class PolicyTerms:
+    """The same, for one AAuthPolicy."""
+
+    name: str
+    spec: AAuthPolicySpec
+    credentials: Mapping[str, str] = field(repr=False)
+
+
+Terms = DatabaseTerms | BackendTerms
 
 
 class Carrier(Protocol):
@@ -47,11 +87,13 @@ class Passage:
     stream: Stream
     """Accepted by the time of `start`."""
     identity: str
+    permission: str
+    destination: Destination
     record: str
     """The id of its `tunnel.allowed` record."""
     dial: Callable[[Callable[[], asyncio.Protocol]], Awaitable[object]]
     """Connects a protocol to an address that was checked, or raises `OSError`. It may be used
-    more than once, and for a while after the tunnel has closed."""
+    more than once, and for a while after the tunnel has closed. A Backend dials for itself."""
     idle_timeout: float
     on_closed: Callable[[Carrier], None]
     """Call it once, after `start` or `cut`."""
@@ -59,3 +101,8 @@ class Passage:
 
 class DatabaseInspector(Protocol):
     def open(self, passage: Passage, terms: DatabaseTerms) -> DatabaseCarrier: ...
+
+
+class BackendInspector(Protocol):
+    def open(self, passage: Passage, terms: BackendTerms) -> Carrier:
+        """It follows later terms itself."""

@@ -7,7 +7,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from prometheus_client.core import GaugeMetricFamily, Metric
 
@@ -37,6 +37,9 @@ from gatepass_dataplane.gateway.resolver import SystemResolver
 from gatepass_dataplane.gateway.tunnels import handle
 from gatepass_dataplane.gateway.upstreams import Resolver
 
+if TYPE_CHECKING:
+    from gatepass_dataplane.backends.inspector import HttpInspector
+
 log = get_logger()
 
 
@@ -49,6 +52,8 @@ class GatewayConfig:
     bundle: Path | None
     """None is SL5's mode."""
     sl5_identity_oid: str = DEFAULT_IDENTITY_OID
+    http: Destination | None = None
+    """Where callers from outside reach the routes."""
     metrics: Destination | None = None
     otlp_endpoint: str | None = None
     resolver: Resolver = field(default_factory=SystemResolver)
@@ -62,6 +67,7 @@ class _Tls(NamedTuple):
 
 class Gateway:
     address: Destination
+    http_address: Destination | None = None
     metrics_address: Destination | None = None
 
     def __init__(self, config: GatewayConfig) -> None:
@@ -90,7 +96,14 @@ class Gateway:
             self._gate.use_bundle(self._bundle.initial)
             self._gate.use_secrets(self._secrets.initial)
         self._server = TunnelServer(self._tls.initial.context, partial(handle, self._gate))
+        self._http: HttpInspector | None = None
         self._is_serving = False
+
+    @property
+    def http_url(self) -> str | None:
+        bundle = self._authorizer.bundle
+        scheme = "https" if bundle and bundle.routes_use_tls else "http"
+        return self.http_address and f"{scheme}://{self.http_address}"
 
     @property
     def settings(self) -> GatewaySettings:
@@ -136,6 +149,8 @@ class Gateway:
                 self.metrics_address = await stack.enter_async_context(health)
             self.address = await self._server.listen(*config.listen)
             stack.push_async_callback(self.drain, 0)
+            if self._http and config.http:
+                self.http_address = await self._http.listener.listen(config.http)
             self._is_serving = True
             yield
 
@@ -143,19 +158,22 @@ class Gateway:
         """Take no new tunnels, and give open ones `timeout` seconds. Revocation still applies."""
         self._is_serving = False
         deadline = time.monotonic() + timeout
-        await self._server.drain(timeout)
+        inspected = [self._http.drain(timeout)] if self._http else []
+        await asyncio.gather(self._server.drain(timeout), *inspected)
         await self._gate.finish(deadline - time.monotonic())
 
     def _start_inspection(self) -> list[Coroutine[Any, Any, None]]:
         """Its jobs. It subscribes to the notices, so this comes before those run."""
-        # Imported here, so that SL5's mode does without the SQL parser.
+        # Imported here, so that SL5's mode does without the parsers.
+        from gatepass_dataplane.backends.inspector import HttpInspector
         from gatepass_dataplane.postgres.inspector import PostgresInspector
 
         database, notices = self._config.registry.database, self._authorizer.notices
         approvals = Approvals(database, notices, self._audit, self._signer, self._authorities)
         inspector = PostgresInspector(self._audit, approvals, database, notices)
-        self._gate.inspector = inspector
-        return [approvals.run(), inspector.run()]
+        self._gate.databases = inspector
+        self._gate.backends = self._http = HttpInspector(self._gate, database)
+        return [approvals.run(), inspector.run(), self._http.run()]
 
     def _signer(self) -> Credential:
         assert self._credential is not None
@@ -234,7 +252,7 @@ async def serve(config: GatewayConfig) -> None:
     on_hangup(gateway.reload)
     async with gateway.running():
         metrics = gateway.metrics_address and str(gateway.metrics_address)
-        log.info("listening", address=str(gateway.address), metrics=metrics)
+        log.info("listening", address=str(gateway.address), metrics=metrics, http=gateway.http_url)
         await stop.wait()
         stop.clear()
         log.info("draining")

@@ -20,9 +20,16 @@ from gatepass.tunnel.server import Request
 from gatepass_dataplane.gateway import metrics
 from gatepass_dataplane.gateway.authorizer import Case
 from gatepass_dataplane.gateway.detours import Detour
-from gatepass_dataplane.gateway.gate import AUDIT_DEADLINE_SECONDS, Gate
-from gatepass_dataplane.gateway.inspection import Carrier, DatabaseCarrier, DatabaseTerms, Passage
+from gatepass_dataplane.gateway.gate import Gate
+from gatepass_dataplane.gateway.inspection import (
+    BackendTerms,
+    Carrier,
+    DatabaseCarrier,
+    DatabaseTerms,
+    Passage,
+)
 from gatepass_dataplane.gateway.upstreams import MAX_DIALLED, dial, resolve
+from gatepass_dataplane.ledger import AUDIT_DEADLINE_SECONDS
 
 _MAX_QUOTED_AUTHORITY = 300
 _UNTOLD = {403: "forbidden", 502: "bad_gateway"}
@@ -96,7 +103,9 @@ class _Tunnel:
             destination = self._destination()
             verdict = await self._authorize(destination)
             self._claim = verdict.claim
-            self._reach = await self._addresses(destination, verdict)
+            # A Backend's requests go to its `url`, which is checked each time that it is dialled.
+            if not (verdict.claim and verdict.claim.is_backend):
+                self._reach = await self._addresses(destination, verdict)
             if verdict.rivals:
                 await self._gate.whereabouts.refresh(verdict.rivals)
             self._check()
@@ -105,7 +114,7 @@ class _Tunnel:
             if self._claim is None:
                 await self._relay(self._reach, destination.port)
             else:
-                self._inspect(self._claim, destination.port)
+                self._inspect(self._claim, destination, verdict)
         except _RefusedError as refused:
             await self._refuse(refused)
         finally:
@@ -166,7 +175,8 @@ class _Tunnel:
 
     async def _record_opening(self, verdict: Allow, addresses: Sequence[Address]) -> None:
         """Nothing is dialled until the record of it is durable."""
-        audit, grant = self._gate.audit, verdict.grant_for(addresses[0])
+        audit = self._gate.audit
+        grant = verdict.grant_for(addresses[0]) if addresses else verdict.grants[0]
         assert grant is not None
         details = {
             **self._fields,
@@ -194,27 +204,31 @@ class _Tunnel:
         self._reach = [self._address]
         self._start(relay)
 
-    def _inspect(self, claim: Claim, port: int) -> None:
+    def _inspect(self, claim: Claim, destination: Destination, verdict: Allow) -> None:
         """Nothing is dialled here: the inspector may refuse the connection without its server."""
 
         async def connect(protocol: Callable[[], asyncio.Protocol]) -> None:
-            self._address = await dial(self._reach, port, protocol, self._dial_timeout)
+            self._address = await dial(self._reach, destination.port, protocol, self._dial_timeout)
 
-        inspector, terms = self._gate.inspector, self._gate.terms.terms_for(claim)
-        if inspector is None or isinstance(terms, Reason):
-            raise _RefusedError(Reason.CLAIM_NOT_READY, claim=claim)
+        gate, terms = self._gate, self._gate.terms.terms_for(claim)
         assert self._record is not None
         passage = Passage(
             stream=self._request.stream,
             identity=self._fields["source_identity"],
+            permission=verdict.grants[0].row.permission_id,
+            destination=destination,
             record=self._record,
             dial=connect,
             idle_timeout=self._idle_timeout,
             on_closed=self._closed,
         )
-        carrier = inspector.open(passage, terms)
-        self._inspection = _Inspection(carrier, terms)
-        self._start(carrier)
+        if isinstance(terms, BackendTerms) and gate.backends:
+            self._start(gate.backends.open(passage, terms))
+        elif isinstance(terms, DatabaseTerms) and gate.databases:
+            self._inspection = _Inspection(gate.databases.open(passage, terms), terms)
+            self._start(self._inspection.carrier)
+        else:
+            raise _RefusedError(Reason.CLAIM_NOT_READY, claim=claim)
 
     def _start(self, carrier: Carrier) -> None:
         self._carrier = carrier
@@ -262,8 +276,9 @@ class _Tunnel:
         if (detour := self._detour()) is None:
             return None
         denial = detour.objection(self._gate.whereabouts)
-        if denial and denial.claim and denial.reason is Reason.ADDRESS_CLAIMED:
-            detour.record_attempt(denial.claim, self._gate.repeats)
+        rival = denial.claim if denial and denial.reason is Reason.ADDRESS_CLAIMED else None
+        if rival and not rival.is_backend:
+            detour.record_attempt(rival, self._gate.repeats)
         return denial
 
     def _detour(self) -> Detour | None:

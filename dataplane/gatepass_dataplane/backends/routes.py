@@ -1,0 +1,34 @@
+"""Which route a path belongs to. No I/O."""
+
+from collections.abc import Iterable
+from urllib.parse import unquote
+
+from gatepass.http.paths import Path
+from gatepass.permissions.bundle import Route
+from gatepass_dataplane.backends.refusals import Refused
+
+
+class RouteTable:
+    """The longest prefix wins. A prefix matches whole segments: `/v1` does not hold `/v10`."""
+
+    def __init__(self, routes: Iterable[Route]) -> None:
+        self._routes = {unquote(each.path_prefix).rstrip("/") + "/": each for each in routes}
+        self._prefixes = sorted(self._routes, key=len, reverse=True)
+        self._caseless = [each.casefold() for each in self._prefixes]
+
+    def find(self, path: Path) -> Route:
+        """A path must not get one route's policy, and then be read as another's by the backend."""
+        prefix = _longest(self._prefixes, path.readings[0])
+        if prefix is None:
+            raise Refused.NO_ROUTE.because("No route has this path.")
+        for each in path.readings:
+            if (
+                _longest(self._prefixes, each) != prefix
+                or _longest(self._caseless, each.casefold()) != prefix.casefold()
+            ):
+                raise Refused.BAD_PATH.because("A server could read this path as another route's.")
+        return self._routes[prefix]
+
+
+def _longest(prefixes: list[str], path: str) -> str | None:
+    return next(filter(f"{path}/".startswith, prefixes), None)
