@@ -17,7 +17,8 @@ demo: .venv/.run
 	@printf '\n$$ gatepass audit verify\n'
 	@$(BIN)/gatepass audit verify --state $(DEMO_STATE)
 
-test: .venv/.dev $(if $(shell command -v npm),.venv/node/.installed)
+NODE_CLIENTS := .venv/node/.installed .venv/node-aauth/.installed
+test: .venv/.dev .venv/earlier-aauth/.installed $(if $(shell command -v npm),$(NODE_CLIENTS))
 	$(BIN)/pytest -q -n 4 --dist worksteal $(ARGS)
 
 # On a real cluster. hack/e2e says where that comes from.
@@ -38,11 +39,13 @@ generate: .venv/.dev
 	$(BIN)/python hack/reference.py
 	$(BIN)/python hack/crds.py
 
-LOCK := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --generate-hashes \
-	--no-header --no-annotate pyproject.toml --extra local --group build
+COMPILE := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --generate-hashes \
+	--no-header --no-annotate
+LOCK := $(COMPILE) pyproject.toml --extra local --group build
 lock: .venv/.dev
 	$(LOCK) --output-file requirements/run.lock $(ARGS)
 	$(LOCK) --group dev --constraint requirements/run.lock --output-file requirements/dev.lock $(ARGS)
+	$(COMPILE) --no-deps --group earlier-aauth --output-file requirements/earlier-aauth.lock
 
 clean:
 	rm -rf .venv $(DEMO_STATE)
@@ -51,10 +54,17 @@ $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Gatepass needs Python 3.11 or later; try: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 
-# node-postgres, as one of the clients that tests put through the database proxy.
-.venv/node/.installed: tests/postgres/node/package.json tests/postgres/node/package-lock.json | $(BIN)/pip
+# What tests use as clients: node-postgres, and the AAuth signers that others publish.
+.venv/node/.installed: tests/postgres/node/package.json tests/postgres/node/package-lock.json
+.venv/node-aauth/.installed: tests/aauth/node/package.json tests/aauth/node/package-lock.json
+$(NODE_CLIENTS): | $(BIN)/pip
 	@mkdir -p $(@D) && cp $^ $(@D)
 	@npm ci --prefix $(@D) --ignore-scripts --no-audit --no-fund --loglevel error
+	@touch $@
+
+.venv/earlier-aauth/.installed: requirements/earlier-aauth.lock | .venv/.dev
+	@$(BIN)/pip install --quiet --disable-pip-version-check --require-hashes --no-deps --upgrade \
+		--target $(@D) --requirement $<
 	@touch $@
 
 .PRECIOUS: .venv/.%
