@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from gatepass.errors import InvalidValueError
 
 if TYPE_CHECKING:
-    from cel_expr_python import cel
+    from cel_expr_python import cel  # type: ignore[import-untyped]
 
 MAX_LENGTH = 2048
 MAX_PATTERNS = 4

@@ -165,8 +165,10 @@ class Keyring:
         shelf, name = self._place(wanted)
         return shelf.fresh_key(name, wanted.kid)
 
-    async def latest(self, wanted: KeyRef) -> PublicKey:
+    async def latest(self, wanted: KeyRef, tried: PublicKey | None) -> PublicKey:
         """Fetched anew, if the rate allows. Raises `SignatureError` or `BusyError`."""
+        if (key := self.at_hand(wanted)) and key is not tried:
+            return key  # another request's fetch has just ended
         keys: Mapping[str, PublicKey] | None = self._static.get(wanted.issuer)
         if keys is None:
             shelf, name = self._place(wanted)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from gatepass.aauth.digests import check_digest
 from gatepass.aauth.errors import Code, SignatureError, Step, WrongKeyError
-from gatepass.aauth.keys import SigningKey
+from gatepass.aauth.keys import PublicKey, SigningKey
 from gatepass.aauth.messages import Message, Options, Verified, is_signed
 from gatepass.aauth.verifying import Pending, begin
 from gatepass.audit.details import decode_details, encode_details
@@ -88,9 +88,9 @@ class Guard:
             elif key := self._keyring.at_hand(pending.wanted):
                 verified = pending.finish(key)
             else:
-                return self._check_after_discovery(pending, exchange, call)
+                return self._check_after_discovery(pending, key, exchange, call)
         except WrongKeyError:
-            return self._check_after_discovery(pending, exchange, call)
+            return self._check_after_discovery(pending, key, exchange, call)
         except SignatureError as error:
             return self._unverified(error, exchange.request, call)
         return self._judge(verified, exchange, call)
@@ -122,11 +122,11 @@ class Guard:
         raise SignatureError(Code.INVALID_SIGNATURE, Step.HEADERS, detail)
 
     async def _check_after_discovery(
-        self, pending: Pending, exchange: Exchange, call: Call
+        self, pending: Pending, tried: PublicKey | None, exchange: Exchange, call: Call
     ) -> Admitted:
         assert pending.wanted
         try:
-            key = await self._keyring.latest(pending.wanted)
+            key = await self._keyring.latest(pending.wanted, tried)
             # From the start: the signature or its token may have expired meanwhile.
             verified = self._begin(exchange.request, call).finish(key)
         except SignatureError as error:

@@ -32,7 +32,7 @@ class Reach(NamedTuple):
         if origin.is_loopback:
             return [each for each in addresses if self.loopback and each.is_loopback]
         # A name that a stranger chose is owed what one under a wildcard delegation is.
-        anywhere = PinnedDelegation.model_construct(  # type: ignore[call-arg]
+        anywhere = PinnedDelegation.model_construct(
             destination=Destination("*.", origin.port), networks=self.networks
         )
         return [each for each in addresses if admits(anywhere, each)]

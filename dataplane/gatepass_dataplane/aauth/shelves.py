@@ -15,12 +15,13 @@ KEPT_SECONDS = 24 * 3600.0
 _FIRST_BACKOFF = 5.0
 _LONGEST_BACKOFF = 300.0
 _QUEUE_SECONDS = 2.0
+_BUSY = "too many issuers are being looked up"
 
 Clock = Callable[[], float]
 
 
 class BusyError(GatepassError):
-    """Too much is being fetched. It says nothing about the issuer."""
+    """Too much is being fetched. Expired keys do not serve then, or a flood could keep one alive."""
 
 
 class KeySet(NamedTuple):
@@ -86,7 +87,7 @@ class Shelf:
         # Nobody waits a second time for an issuer that is down, if its old key will do.
         must_wait = not (entry.failure and kid in entry.keys)
         if entry.fetching and must_wait and not await asyncio.shield(entry.fetching):
-            self._refuse_unless(kid in entry.keys)
+            raise BusyError(_BUSY)
         return entry
 
     def prune(self) -> None:
@@ -103,8 +104,7 @@ class Shelf:
 
     def _begin(self, name: Hashable, entry: Entry, load: Load, interval: float) -> None:
         if len(self._tasks) >= self._capacity.fetches * 8:
-            self._refuse_unless(bool(entry.keys))
-            return
+            raise BusyError(_BUSY)
         self._entries[name] = entry
         entry.fetching = task = asyncio.create_task(self._fetch(entry, load, interval))
         self._tasks.add(task)
@@ -159,8 +159,3 @@ class Shelf:
 
     def _fits(self) -> bool:
         return len(self._entries) <= self._capacity.entries and self._bytes <= self._capacity.bytes
-
-    @staticmethod
-    def _refuse_unless(old_keys_will_do: bool) -> None:
-        if not old_keys_will_do:
-            raise BusyError("too many issuers are being looked up")
