@@ -23,9 +23,9 @@ HEAD = f"""\
 # Resources
 
 Policy is written as Kubernetes resources of `apiVersion: {API_VERSION}`:
-[SigningKey](#signingkey), [Permission](#permission), [Gateway](#gateway) and
-[DBService](#dbservice). Check them with `gatepass validate PATH...`, which prints every error with
-its file, line and field, and exits with 1 if there is one.
+[SigningKey](#signingkey), [Permission](#permission), [Gateway](#gateway), [DBService](#dbservice),
+[Backend](#backend) and [AAuthPolicy](#aauthpolicy). Check them with `gatepass validate PATH...`,
+which prints every error with its file, line and field, and exits with 1 if there is one.
 
 ## How files are read
 

@@ -21,7 +21,7 @@ injection:
   resources:
     requests: {cpu: 10m, memory: 64Mi}
 
-# Which Secrets of other namespaces the operator may read for a DBService's credentialsRef.
+# Which Secrets of other namespaces the operator may read for DBServices, Backends and AAuthPolicies.
 # It may always read those named gatepass-credentials, and those that a tenant's Role grants it.
 credentials:
   # Further names, in any namespace.

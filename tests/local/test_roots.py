@@ -43,3 +43,14 @@ def test_the_trust_file_is_never_made_from_itself(state, roots, monkeypatch):
     (state.path / "inspection-ca.key").unlink()
     variables(state)
     assert state.trust.read_text() == f"the roots\n{state.inspection_certificate.read_text()}"
+
+
+def test_an_inherited_variable_gains_the_inspection_ca_unless_it_names_other_roots(
+    state, roots, tmp_path
+):
+    roots.write_text("the roots")
+    (own := tmp_path / "own.pem").write_text("my roots")
+    inherited = {"REQUESTS_CA_BUNDLE": str(roots), "CURL_CA_BUNDLE": str(own)}
+    with state.running():
+        found = command_environment(inherited, Destination("127.0.0.1", 1), state)
+    assert (found["REQUESTS_CA_BUNDLE"], found["CURL_CA_BUNDLE"]) == (str(state.trust), str(own))

@@ -9,10 +9,11 @@ from gatepass.resources.manifests import parse_object
 from gatepass_operator.kubernetes.api import SECRET, Api, ApiError
 from gatepass_operator.kubernetes.credentials import TenantCredentials, secrets_to_poll
 from gatepass_operator.plan.leases import Settings
-from tests.support.policy import db_service
+from tests.support.policy import aauth_policy, backend, db_service
 
 APPDB, OTHER = ("agents", "appdb"), ("shop", "appdb")
 FIRST = {"username": b"app", "password": b"first"}
+LOGIN = set(FIRST)
 
 
 class Secrets(Api):
@@ -43,15 +44,15 @@ def api():
 @pytest.fixture
 async def credentials(api):
     credentials = TenantCredentials(api, "system")
-    await credentials.want([APPDB], None)
+    await credentials.want({APPDB: LOGIN}, None)
     return credentials
 
 
 async def test_only_the_login_of_a_wanted_secret_is_kept(api, credentials):
-    await credentials.want([APPDB], None)
+    await credentials.want({APPDB: LOGIN}, None)
     assert api.asked == [("GET", "/api/v1/namespaces/agents/secrets/appdb")]
     assert credentials.values() == {"agents/appdb": FIRST}
-    await credentials.want([OTHER], None)
+    await credentials.want({OTHER: LOGIN}, None)
     assert credentials.values() == {"shop/appdb": FIRST}
 
 
@@ -77,13 +78,13 @@ async def test_a_login_outlasts_an_outage_but_not_its_secret_or_the_right_to_it(
 
 async def test_a_secret_that_was_never_read_says_why(api, credentials):
     api.answer(OTHER, 500)
-    await credentials.want([OTHER], None)
+    await credentials.want({OTHER: LOGIN}, None)
     assert credentials.problem(OTHER) == "cannot read Secret appdb: it went wrong"
 
 
 async def test_a_slow_api_does_not_hold_up_the_plan(api, credentials):
     api.is_answering.clear()
-    await credentials.want([APPDB, OTHER], 0)
+    await credentials.want({APPDB: LOGIN, OTHER: LOGIN}, 0)
     assert list(credentials.values()) == ["agents/appdb"]
     api.is_answering.set()
     await credentials.read_again()
@@ -107,4 +108,32 @@ def test_only_the_secrets_of_each_tenants_oldest_db_services_are_polled():
         naming("watched", "system", 2020),
     ]
     polled = secrets_to_poll(services, Settings("system", claims_per_namespace=2))
-    assert polled == [("many", "shared"), ("many", "second"), ("few", "only")]
+    assert list(polled) == [("many", "shared"), ("many", "second"), ("few", "only")]
+
+
+async def test_an_entry_that_comes_to_be_named_is_read_at_once(credentials):
+    await credentials.want({APPDB: {"tls.key"}}, None)
+    assert list(credentials.values()["agents/appdb"]) == ["tls.key"]
+
+
+async def test_a_tenants_secret_that_is_not_polled_says_why(credentials):
+    assert "too many Secrets" in credentials.problem(OTHER)
+    assert credentials.problem(APPDB) == credentials.problem(("system", "watched")) == ""
+
+
+def test_every_entry_that_a_backend_or_a_policy_names_is_polled():
+    def entry(name, key):
+        return {"name": name, "key": key}
+
+    documents = (
+        backend(
+            namespace="a",
+            credentials={"secretRef": entry("keys", "api")},
+            signing={"keyRef": entry("own", "pem")},
+        ),
+        aauth_policy(
+            namespace="a", audience="https://a.example", resource={"keyRef": entry("keys", "pem")}
+        ),
+    )
+    polled = secrets_to_poll(map(parse_object, documents), Settings("system"))
+    assert polled == {("a", "keys"): {"api", "pem"}, ("a", "own"): {"pem"}}

@@ -12,7 +12,7 @@ from gatepass.resources.manifests import parse_object
 from gatepass_operator.kubernetes.children import merged
 from gatepass_operator.kubernetes.settings import ClusterSettings
 from gatepass_operator.kubernetes.workloads import Workload, egress_policy
-from tests.support.policy import gateway
+from tests.support.policy import gateway, route
 
 SETTINGS = ClusterSettings(namespace="on", image="image:1", lease=timedelta(minutes=30))
 
@@ -108,3 +108,23 @@ def test_replacing_keeps_what_is_rightly_others_and_drops_what_was_ours():
         ["lb"],
     )
     assert body["spec"] == workload().service["spec"]
+
+
+def test_the_service_for_outside_callers_follows_the_routes_and_restarts_nothing():
+    exposure = {"type": "LoadBalancer", "annotations": {"a": "b"}}
+    without, plain = workload(), workload(http={"routes": [route()], "service": exposure})
+    secure = workload(http={"routes": [route()], "certificateRef": {"name": "tls"}})
+    assert without.routes_service is None
+    assert (plain.deployment, plain.service) == (without.deployment, without.service)
+    service = plain.routes_service
+    assert (service["spec"]["type"], service["metadata"]["annotations"]) == tuple(exposure.values())
+    assert service["metadata"]["name"] == "gatepass-http-default"
+    assert [each.routes_service["spec"]["ports"] for each in (plain, secure)] == [
+        [{"name": "http", "port": 80, "targetPort": "http"}],
+        [{"name": "https", "port": 443, "targetPort": "http"}],
+    ]
+    (container,) = plain.deployment["spec"]["template"]["spec"]["containers"]
+    assert "--http=[::]:8080" in container["args"]
+    assert {"name": "http", "containerPort": 8080} in container["ports"]
+    (egress,) = egress_policy("agents", SETTINGS)["spec"]["egress"]
+    assert [each["port"] for each in egress["ports"]] == [8443]

@@ -23,7 +23,7 @@ rules:
   - apiGroups: [""]
     resources: [pods]
     verbs: [list, watch]
-  {{- /* What tenants' DBServices name. It can never list Secrets outside its own namespace. */}}
+  {{- /* What tenants' resources name. It can never list Secrets outside its own namespace. */}}
   - apiGroups: [""]
     resources: [secrets]
     {{- if not $credentials.anySecret }}
@@ -51,10 +51,10 @@ metadata:
   {{- include "gatepass.metadata" (list . "gatepass-operator") | nindent 2 }}
 rules:
   - apiGroups: [""]
-    resources: [secrets, services]
+    resources: [secrets]
     verbs: [get, list, watch, create, update]
   - apiGroups: [""]
-    resources: [configmaps]
+    resources: [configmaps, services]
     verbs: [get, list, watch, create, update, delete]
   - apiGroups: [""]
     resources: [pods]

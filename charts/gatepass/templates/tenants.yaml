@@ -1,5 +1,5 @@
 {{- /* Added to Kubernetes' own roles. These kinds count only for what a SigningKey delegates to their namespace.
-Writing a DBService is using any Secret beside it, which `admin` can read anyway. */}}
+Writing a DBService or a Backend is using any Secret beside it, which `admin` can read anyway. */}}
 {{- range $role, $verbs := dict "view" (list "get" "list" "watch") "admin" (list "create" "update" "patch" "delete" "deletecollection") }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -11,6 +11,6 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-{{ $role }}: "true"
 rules:
   - apiGroups: [gatepass.dev]
-    resources: [permissions, dbservices]
+    resources: [permissions, dbservices, backends, aauthpolicies]
     verbs: {{ toJson $verbs }}
 {{- end }}

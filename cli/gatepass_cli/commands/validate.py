@@ -70,19 +70,18 @@ def _read(paths: list[Path]) -> dict[Path, bytes]:
 def _review(manifests: "Manifests", namespace: str) -> tuple[list["Problem"], list["Problem"]]:
     """The errors and the warnings: first each resource's own, then those between resources."""
     from gatepass.resources.base import Ref
-    from gatepass.resources.db_service import DBService
     from gatepass.resources.permission import Permission
     from gatepass.resources.problems import Problem
     from gatepass.resources.signing_key import SigningKey
     from gatepass.times import utc_now
+    from gatepass_operator.plan.claimants import warnings_of
     from gatepass_operator.plan.review import review
 
     errors = list(manifests.problems)
     warnings = [
-        manifests.problem(ref, ("spec", *field), message)
+        manifests.problem(ref, field, message)
         for ref, resource in manifests.resources.items()
-        if isinstance(resource, DBService)
-        for field, message in resource.spec.warnings()
+        for field, message in warnings_of(resource)
     ]
     invalid = manifests.sources.keys() - manifests.resources.keys()
     # A SigningKey that is invalid has been reported, and is not to be called missing as well.

@@ -5,6 +5,8 @@ from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 from gatepass.destinations import Destination
+from gatepass.errors import GatepassError
+from gatepass.files import read_file
 from gatepass_operator.state import StateFolder
 
 DATABASE_URL_VARIABLE = "GATEPASS_DATABASE_URL"
@@ -20,16 +22,29 @@ def command_environment(
     inherited: Mapping[str, str], proxy: Destination, state: StateFolder
 ) -> dict[str, str]:
     """The gateway's CA is not among the roots: it vouches for gateways, never for destinations."""
+    roots = state.system_roots()
     # The inspection CA alone would take the place of the roots that a client brings with it.
-    replaced = _CA_VARIABLES if state.system_roots() else ()
+    replaced = [
+        name for name in _CA_VARIABLES if roots and _loses_nothing(inherited.get(name), roots)
+    ]
     return {
-        **dict.fromkeys(replaced, str(state.trust)),
         **{name: value for name, value in inherited.items() if name not in _DROPPED},
+        **dict.fromkeys(replaced, str(state.trust)),
         **dict.fromkeys(_PROXY_VARIABLES, f"http://{proxy}"),
         "NODE_USE_ENV_PROXY": "1",
         "GATEPASS_CA": str(state.ca_certificate),
         "GATEPASS_TRUST": str(state.trust),
     }
+
+
+def _loses_nothing(chosen: str | None, roots: bytes) -> bool:
+    """Whether a variable is unset, or names the very roots that our file begins with."""
+    if not chosen:
+        return True
+    try:
+        return Path(chosen).is_file() and read_file(Path(chosen), limit=len(roots)) + b"\n" == roots
+    except (GatepassError, OSError):
+        return False
 
 
 def public_files(environment: Mapping[str, str]) -> list[Path]:

@@ -22,3 +22,5 @@ data:
   resource.customizations.health.gatepass.dev_Permission: *health
   resource.customizations.health.gatepass.dev_Gateway: *health
   resource.customizations.health.gatepass.dev_DBService: *health
+  resource.customizations.health.gatepass.dev_Backend: *health
+  resource.customizations.health.gatepass.dev_AAuthPolicy: *health

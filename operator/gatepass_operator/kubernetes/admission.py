@@ -6,14 +6,12 @@ know. Every replica serves them, leader or not, and from no cache that could be 
 
 import json
 from collections.abc import Awaitable, Callable
-from itertools import islice
 
 from aiohttp import web
 from prometheus_client import Counter
 
 from gatepass.errors import GatepassError
 from gatepass.pki.certificates import DEFAULT_IDENTITY_OID
-from gatepass.resources.db_service import DBService
 from gatepass.resources.fields import write_base64
 from gatepass.resources.gateway import Gateway
 from gatepass.resources.manifests import parse_object
@@ -22,6 +20,7 @@ from gatepass_operator.kubernetes import names
 from gatepass_operator.kubernetes.api import CONFIG_MAP, NAMESPACE, SERVICE, Api, Kind, Object
 from gatepass_operator.kubernetes.injection import Peers, inject
 from gatepass_operator.kubernetes.settings import ClusterSettings
+from gatepass_operator.plan.claimants import warnings_of
 from gatepass_operator.plan.claims import INSPECTION_CA
 from gatepass_operator.plan.planner import DEFAULT_GATEWAY
 
@@ -44,11 +43,9 @@ class Admission:
             return {}  # so that an invalid one can still lose a finalizer
         metadata = {name: body["metadata"].get(name) for name in ("name", "namespace")}
         resource = parse_object({**body, "metadata": metadata})
-        if not isinstance(resource, DBService):
-            return {}
-        faults = islice(resource.spec.warnings(), _MAX_WARNINGS)
+        faults = warnings_of(resource)[:_MAX_WARNINGS]
         # The API server drops a warning that holds a control character.
-        lines = (f"{format_field(('spec', *field))}: {message}" for field, message in faults)
+        lines = (f"{format_field(field)}: {message}" for field, message in faults)
         return {"warnings": list(map(printable, lines))}
 
     async def _inject(self, request: Object) -> Object:

@@ -1,5 +1,6 @@
 """What one Gateway's replicas are to have. No I/O."""
 
+import json
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -28,16 +29,20 @@ class Delivery:
     def of(cls, bundle: Bundle, secrets: GatewaySecrets, admin_namespace: str) -> Self:
         if len(secrets.as_json) <= SECRET_BYTES:
             return cls(bundle, secrets, frozenset())
-        kept = _fitting(secrets.claims, admin_namespace)
+        rest = {"routes_certificate": secrets.routes_certificate, "salt": secrets.salt}
+        room = SECRET_BYTES - len(json.dumps(rest))
+        kept = _fitting(secrets.claims, admin_namespace, room)
         left_out = frozenset(map(_ref_of, secrets.claims.keys() - kept.keys()))
-        return cls(bundle, GatewaySecrets(**{**dict(secrets), "claims": kept}), left_out)
+        return cls(bundle, GatewaySecrets(format=1, claims=kept, **rest), left_out)
 
     @property
     def revisions(self) -> Revisions:
         return Revisions(self.bundle.revision, self.secrets.revision)
 
 
-def _fitting(claims: Mapping[str, ClaimSecrets], admin_namespace: str) -> dict[str, ClaimSecrets]:
+def _fitting(
+    claims: Mapping[str, ClaimSecrets], admin_namespace: str, room: int
+) -> dict[str, ClaimSecrets]:
     """The administrator's, and then equal shares: no tenant can crowd out a smaller one."""
     sizes, ranks, used = {}, {}, Counter[str]()
     for key, claim in claims.items():
@@ -45,7 +50,7 @@ def _fitting(claims: Mapping[str, ClaimSecrets], admin_namespace: str) -> dict[s
         sizes[key] = len(GatewaySecrets(format=1, claims={key: claim}).as_json)
         used[namespace] += sizes[key]
         ranks[key] = namespace != admin_namespace, used[namespace]
-    kept, room = {}, SECRET_BYTES
+    kept = {}
     for key in sorted(claims, key=ranks.__getitem__):
         if (room := room - sizes[key]) < 0:
             break

@@ -40,12 +40,19 @@ ANCHOR_FILE = "anchor.jsonl"
 TLS_PORT = 8443
 """Tunnels on a gateway, enrolment on the authority, admission on the operator."""
 HEALTH_PORT = 9090
+HTTP_PORT = 8080
+"""A gateway's listener for callers from outside. Agents' NetworkPolicy leaves it out."""
 TOKEN_AUDIENCE = "gatepass"  # noqa: S105
 
 
 def gateway_name(name: str) -> str:
     """Of a Gateway's Deployment, Service, ConfigMap, Secret and PodDisruptionBudget."""
     return f"gatepass-gateway-{name}"
+
+
+def routes_service_name(gateway: str) -> str:
+    """It differs by its prefix: with a suffix, it could be another Gateway's own name."""
+    return f"gatepass-http-{gateway}"
 
 
 def service_host(service: str, namespace: str) -> str:

@@ -9,11 +9,12 @@ from gatepass.resources.gateway import Gateway
 from gatepass_operator.kubernetes import names
 from gatepass_operator.kubernetes.api import Object
 from gatepass_operator.kubernetes.conditions import ready_condition
-from gatepass_operator.kubernetes.credentials import TenantCredentials, secret_named_by
+from gatepass_operator.kubernetes.credentials import TenantCredentials
 from gatepass_operator.kubernetes.delivery import SECRET_BYTES
 from gatepass_operator.kubernetes.gateways import GatewayController
 from gatepass_operator.kubernetes.objects import Custom
 from gatepass_operator.kubernetes.rollout import Rollout
+from gatepass_operator.plan.credentials import needs_of
 from gatepass_operator.plan.planner import Plan
 from gatepass_operator.plan.status import Status, StatusReason
 from gatepass_operator.reconciler import Outcome
@@ -21,8 +22,8 @@ from gatepass_operator.reconciler import Outcome
 _IN_FORCE = Status(StatusReason.IN_FORCE, "in force on every gateway replica")
 _NO_ROOM = Status(
     StatusReason.TOO_MANY_CLAIMS,
-    f"its Gateway's logins and certificates would take more than {SECRET_BYTES:,} bytes; "
-    "move some DBServices to another Gateway",
+    f"its Gateway's credentials and certificates would take more than {SECRET_BYTES:,} bytes; "
+    "move some DBServices or Backends to another Gateway",
 )
 _WRITE_PATIENCE_SECONDS = 60.0
 
@@ -84,22 +85,25 @@ class Readiness:
             return _NO_ROOM, {}
         # A renewal, a new pod or a new leader does not take away a Ready that has been earned.
         has_arrived = ref not in self._needs or _was_ready(stored)
+        in_force = status if status.has_warnings else _IN_FORCE
         if ref.kind == Gateway.kind:
             rollout = self._gateways.rollouts.get(ref.name)
             if rollout is None or rollout.workload.gateway != stored.resource:
                 return None
-            return _gateway_status(rollout, has_arrived), _gateway_fields(rollout)
+            return _gateway_trouble(rollout, has_arrived) or in_force, _gateway_fields(rollout)
         if self._outage:
             return Status(StatusReason.PENDING, self._outage), {}
         if not has_arrived:
             return self._pending(ref), {}
-        return (status if status.has_warnings else _IN_FORCE), {}
+        return in_force, {}
 
     def _explained(self, status: Status, resource: Resource) -> Status:
         """The plan knows only that it was not given a Secret."""
-        if status.reason is StatusReason.SECRET_MISSING and (key := secret_named_by(resource)):
-            return Status(status.reason, self._credentials.problem(key) or status.message)
-        return status
+        if status.reason is not StatusReason.SECRET_MISSING:
+            return status
+        keys = ((resource.metadata.namespace, each.secret) for each in needs_of(resource).values())
+        problems = filter(None, map(self._credentials.problem, keys))
+        return Status(status.reason, next(problems, status.message))
 
     def _settle(self, refs: Iterable[Ref]) -> None:
         assert self._plan is not None
@@ -126,7 +130,7 @@ def _waiting_for(rollouts: Iterable[Rollout]) -> Status:
     return Status(StatusReason.PENDING, "waiting for every gateway replica to load the bundle")
 
 
-def _gateway_status(rollout: Rollout, has_arrived: bool) -> Status:
+def _gateway_trouble(rollout: Rollout, has_arrived: bool) -> Status | None:
     if rollout.errors:
         return Status(StatusReason.CANNOT_APPLY, rollout.errors[0])
     wanted = rollout.workload.gateway.spec.replicas
@@ -134,7 +138,7 @@ def _gateway_status(rollout: Rollout, has_arrived: bool) -> Status:
         return Status(StatusReason.PENDING, progress)
     if wanted and not has_arrived:
         return _waiting_for([rollout])
-    return _IN_FORCE
+    return None
 
 
 def _unfinished_rollout(deployment: Object, wanted: int) -> str | None:

@@ -103,6 +103,7 @@ class Rollout:
         return [
             *await _errors_of(self._ensure_secret(workload)),
             *await _errors_of(self._ensure_service(workload.service)),
+            *await _errors_of(self._ensure_routes_service(workload)),
             *await _errors_of(cluster.deployments.ensure(workload.deployment)),
             *await _errors_of(cluster.disruption_budgets.ensure(workload.disruption_budget)),
         ]
@@ -128,6 +129,13 @@ class Rollout:
             with suppress(ApiError):
                 await services.ensure({**wanted, "spec": wanted["spec"] | address})
         self.cluster_ips = (await services.ensure(wanted))["spec"].get("clusterIPs", ())
+
+    async def _ensure_routes_service(self, workload: Workload) -> None:
+        services, key = self._cluster.services, (self._namespace, workload.routes_service_name)
+        if workload.routes_service is not None:
+            await services.ensure(workload.routes_service)
+        elif key in services.cache.items:
+            await services.delete(key)
 
 
 async def _errors_of(step: Awaitable[object]) -> list[str]:

@@ -18,7 +18,6 @@ from gatepass.pki.certificates import Role
 from gatepass.registry.database import Database, DatabaseRole
 from gatepass.registry.schema import SchemaError, check_schema
 from gatepass.resources.base import Ref
-from gatepass.resources.db_service import DBService
 from gatepass.service import background
 from gatepass.times import utc_now
 from gatepass_operator.authority.client import AuthorityClient
@@ -36,6 +35,7 @@ from gatepass_operator.kubernetes.settings import ClusterSettings
 from gatepass_operator.kubernetes.source import ClusterSource
 from gatepass_operator.kubernetes.statuses import StatusWriter
 from gatepass_operator.kubernetes.upkeep import keep_ca_bundles, keep_egress_policies
+from gatepass_operator.plan.claimants import CLAIMING_KINDS
 from gatepass_operator.plan.leases import Settings
 from gatepass_operator.plan.planner import Plan
 from gatepass_operator.reconciler import Reconciler
@@ -128,13 +128,14 @@ async def _lead(
             reconciler.wake()
         statuses.look_at([ref])
 
-    def login_changed(secret: Key) -> None:
+    def secret_changed(secret: Key) -> None:
         reconciler.wake()
         # Why a Secret cannot be read may change while the plan stays the same.
-        services = cluster.custom[DBService.kind].items
-        statuses.look_at(Ref(DBService.kind, *key) for key in services if key[0] == secret[0])
+        for kind in CLAIMING_KINDS:
+            keys = cluster.custom[kind].items
+            statuses.look_at(Ref(kind, *key) for key in keys if key[0] == secret[0])
 
-    credentials.on_change = login_changed
+    credentials.on_change = secret_changed
     cluster.on_change(resource_changed, *cluster.custom)
     cluster.on_change(lambda _: reconciler.wake(), kinds.SECRET.name, kinds.POD.name)
     cluster.on_change(gateways.notice, *(kind.name for kind in _CHILD_KINDS))

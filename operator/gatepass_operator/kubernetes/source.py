@@ -10,7 +10,6 @@ from gatepass.errors import GatepassError
 from gatepass.logs import get_logger
 from gatepass.permissions.bundle import Bundle
 from gatepass.resources.base import Metadata, Ref, Resource
-from gatepass.resources.db_service import DBService
 from gatepass.resources.fields import parse_base64, write_base64
 from gatepass.resources.gateway import Gateway
 from gatepass.resources.signing_key import SigningKey
@@ -23,6 +22,7 @@ from gatepass_operator.kubernetes.gateways import GatewayController
 from gatepass_operator.kubernetes.objects import Custom, secret_values, stored_bundles
 from gatepass_operator.kubernetes.readiness import Readiness
 from gatepass_operator.kubernetes.workloads import managed
+from gatepass_operator.plan.claimants import CLAIMING_KINDS
 from gatepass_operator.plan.leases import Settings
 from gatepass_operator.plan.revocations import Revocations, dump_revocations, load_revocations
 from gatepass_operator.plan.signers import GENERATED_KEYS, Secrets, wants_generated_key
@@ -73,8 +73,11 @@ class ClusterSource:
 
     async def gather(self) -> tuple[Mapping[Ref, Resource], Secrets]:
         resources = dict(self._resources)
-        services = self._cluster.custom[DBService.kind].items.values()
-        wanted = secrets_to_poll(filter(None, (each.resource for each in services)), self._settings)
+        custom = self._cluster.custom
+        claiming = (
+            each.resource for kind in CLAIMING_KINDS for each in custom[kind].items.values()
+        )
+        wanted = secrets_to_poll(filter(None, claiming), self._settings)
         stored = self._cluster.custom[SigningKey.kind].items.values()
         wanting = [
             each.resource

@@ -12,9 +12,11 @@ import yaml
 from gatepass.errors import GatepassError
 from gatepass.permissions.packing import pack
 from gatepass.permissions.secrets import SECRETS_FILE, GatewaySecrets
+from gatepass.resources.backend import DEFAULT_PORTS
 from gatepass.resources.base import API_VERSION
 from gatepass.resources.fields import write_base64
 from gatepass.resources.gateway import Gateway
+from gatepass.resources.workload import Exposure
 from gatepass_operator.kubernetes import names
 from gatepass_operator.kubernetes.api import (
     CONFIG_MAP,
@@ -72,8 +74,10 @@ class Workload:
         self._secrets_name = f"{self.name}.secrets"
         self._settings = settings
         self._selector = {names.ROLE_LABEL: "gateway", names.GATEWAY_LABEL: gateway.metadata.name}
-        self.service = self._rendered(SERVICE)
-        self.service["metadata"]["annotations"] = dict(gateway.spec.service.annotations)
+        tunnel = {"name": "tunnel", "port": names.TLS_PORT, "targetPort": "tunnel"}
+        self.service = self._service(self.name, gateway.spec.service, tunnel)
+        self.routes_service_name = names.routes_service_name(gateway.metadata.name)
+        self.routes_service = self._routes_service() if gateway.spec.http.routes else None
         self.deployment = self._rendered(DEPLOYMENT)
         self.disruption_budget = self._rendered(DISRUPTION_BUDGET)
 
@@ -116,6 +120,18 @@ class Workload:
 
     def _secret(self, name: str, file: str, contents: bytes) -> Object:
         return self._child(SECRET, name, type="Opaque", data={file: write_base64(contents)})
+
+    def _routes_service(self) -> Object:
+        listener = self.gateway.spec.http
+        scheme = "https" if listener.certificate_ref else "http"
+        port = {"name": scheme, "port": DEFAULT_PORTS[scheme], "targetPort": "http"}
+        return self._service(self.routes_service_name, listener.service, port)
+
+    def _service(self, name: str, exposure: Exposure, port: Object) -> Object:
+        values = {"type": exposure.type, "selector": self._selector, "port": port}
+        service = self._child(SERVICE, name, **_render(SERVICE, self._settings, **values))
+        service["metadata"]["annotations"] = dict(exposure.annotations)
+        return service
 
     def _rendered(self, kind: Kind) -> Object:
         drain = math.ceil(self.gateway.spec.drain_timeout.total_seconds())

@@ -18,6 +18,7 @@ from gatepass_operator.plan.status import Fault, Status, StatusReason, status_of
 Readable = DBService | Backend | AAuthPolicy
 Claiming = Readable | StandIn
 """A DBService or Backend claims destinations, and an AAuthPolicy claims routes."""
+CLAIMING_KINDS = DBService.kind, Backend.kind, AAuthPolicy.kind
 
 
 @dataclass(frozen=True)
