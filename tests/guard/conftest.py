@@ -25,8 +25,8 @@ def new_issuer(stack):
 
 
 @pytest.fixture
-def new_door(stack):
-    async def start(database_url="postgresql://nobody@127.0.0.1:1/none"):
+def new_door(stack, tmp_path):
+    async def start(database_url=f"postgresql:///none?host={tmp_path}"):
         door = Door(Database(database_url, DatabaseRole.GATEWAY))
         await door.start()
         stack.push_async_callback(door.stop)
