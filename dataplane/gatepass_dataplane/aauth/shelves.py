@@ -21,7 +21,7 @@ Clock = Callable[[], float]
 
 
 class BusyError(GatepassError):
-    """Too much is being fetched. Expired keys do not serve then, or a flood could keep one alive."""
+    """Too much is being fetched. No expired key serves then, or a flood could keep one alive."""
 
 
 class KeySet(NamedTuple):
