@@ -43,6 +43,12 @@ def static(*keys, issuer=ISSUER):
         ({"allow": "[1].map(a, a) == []"}, "cannot use `map`"),
         ({"allow": "[1].all(a, ')' != '' && [1]. // )\n all (b, true))"}, "`all` within a loop"),
         ({"allow": "aauth.scope.all(s, s.matches('a'))"}, "`matches` within a loop"),
+        ({"allow": "aauth.scope.all(s, s + s == '')"}, "`[+]` within a loop"),
+        ({"allow": f"aauth.scope.all(s, {'||'.join(['s == s'] * 9)})"}, "a loop can have"),
+        ({"allow": "aauth.scope.all(s, aauth == aauth)"}, "written list"),
+        ({"allow": "aauth['scope'].all(s, s in aauth.scope)"}, "written list"),
+        ({"allow": "1 + " * 9 + "1 == 10"}, "at most 8 times"),
+        ({"allow": f"request.path.matches('{'a' * 128}')"}, "128 characters"),
         ({"allow": "request.path.matches(request.query)"}, "literal pattern"),
         ({"allow": "request.path.matches('a' + request.query)"}, "literal pattern"),
         ({"allow": r"request.path.matches(r'\pL')"}, "Unicode classes"),
@@ -60,6 +66,8 @@ def test_a_mistake_is_named(spec, message):
     [
         "aauth.scope.exists(s, s == 'a') && aauth.scope.all(s, s != '.map(')",
         r"request.path.matches('^/v\\d{1,3}/') && request.path.matches(r'\.json$')",
+        "true && ['a', 'b'].exists(s, s in aauth.scope)",
+        "aauth.scope.exists(s, request.path.contains(s))",
         "request['headers']['x'] == '1' // .map(",
     ],
 )
