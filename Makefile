@@ -14,6 +14,11 @@ demo: .venv/.run
 		--forward 18473:localhost:18472 -- $(BIN)/python examples/database/agent.py
 	@printf '\n$$ gatepass audit tail\n'
 	@$(BIN)/gatepass audit tail --state $(DEMO_STATE) -n 2 --event db_statement
+	@$(BIN)/python examples/api/with_api.py \
+		$(BIN)/gatepass up -f examples/api --state $(DEMO_STATE) --as agents/researcher \
+		-- $(BIN)/python examples/api/agent.py
+	@printf '\n$$ gatepass audit tail\n'
+	@$(BIN)/gatepass audit tail --state $(DEMO_STATE) -n 2 --event 'proxy_http_*'
 	@printf '\n$$ gatepass audit verify\n'
 	@$(BIN)/gatepass audit verify --state $(DEMO_STATE)
 

@@ -6,6 +6,7 @@ import pytest
 
 from gatepass.permissions.reasons import Reason
 from gatepass.sql.verdicts import SqlReason
+from gatepass_dataplane.backends.refusals import Refused
 from gatepass_operator.plan.status import StatusReason
 from tests.support.programs import GATEPASS
 from tests.support.roles import run
@@ -16,7 +17,12 @@ PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 
 @pytest.mark.parametrize(
     ("page", "codes"),
-    [("gateway", Reason), ("permissions", StatusReason), ("databases", SqlReason)],
+    [
+        ("gateway", Reason),
+        ("permissions", StatusReason),
+        ("databases", SqlReason),
+        ("backends", Refused),
+    ],
 )
 def test_every_reason_is_documented(page, codes):
     text = (ROOT / f"docs/{page}.md").read_text()

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import uvloop
 
-from hack.bench import cluster, control, databases, tunnels
+from hack.bench import backends, cluster, control, databases, tunnels
 from tests.support.roles import Roles
 
 BENCHMARKS = {
@@ -16,6 +16,8 @@ BENCHMARKS = {
     "sql-prepared": lambda roles: databases.prepared(roles, options.short),
     "sql-literal": lambda roles: databases.literal(roles, options.short),
     "sql-copy": lambda roles: databases.copy_memory(roles, options.short),
+    "http": backends.cpu,
+    "http-stream": backends.memory,
     "revocation": control.revocation,
     "memory": control.idle_memory,
     "plan": control.one_change,

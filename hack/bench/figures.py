@@ -19,4 +19,4 @@ class Figure:
     def __str__(self):
         verdict = "MISSED" if self.is_missed else "met"
         target = "" if self.target is None else f"target {self.target:g}: {verdict}"
-        return f"{self.name:<36}{self.value:>8.2f} {self.unit:<8}{target:<20}{self.detail}"
+        return f"{self.name:<36}{self.value:>8.2f} {self.unit:<10}{target:<20}{self.detail}"

@@ -58,10 +58,9 @@ async def bulk(port, server_port, *options):
     return report["end"]["sum_received"]["bytes"] / 1e9
 
 
-async def requests(port, *options):
-    result = await run(
-        require("wrk"), "-t1", "-c32", f"-d{SECONDS}s", *options, f"http://127.0.0.1:{port}/"
-    )
+async def requests(port, *options, path="/"):
+    url = f"http://127.0.0.1:{port}{path}"
+    result = await run(require("wrk"), "-t1", "-c32", f"-d{SECONDS}s", url, *options)
     assert result.returncode == 0, result.stderr
     assert not re.search("Socket errors|Non-2xx", result.stdout), result.stdout
     return int(re.search(r"(\d+) requests in", result.stdout)[1])
@@ -71,6 +70,20 @@ async def cpu_for_each(process, work):
     before = sum(process.cpu_times()[:2])
     units = await work
     return (sum(process.cpu_times()[:2]) - before) / units, units / SECONDS
+
+
+async def in_turns(name, target, measure, measure_peer, unit="µs", scale=1e6, peer="Envoy"):
+    """So that both meet the same weather. Each measure gives a cost and a rate."""
+    ours, theirs = zip(*[(await measure(), await measure_peer()) for _ in range(RUNS)], strict=True)
+    ratios = sorted(a / b for (a, _), (b, _) in zip(ours, theirs, strict=True))
+    costs, rates = (
+        [median(run[part] for run in runs) for runs in (ours, theirs)] for part in (0, 1)
+    )
+    detail = (
+        f"runs {ratios[0]:.2f}-{ratios[-1]:.2f}; {costs[0] * scale:.3g} against "
+        f"{costs[1] * scale:.3g} {unit}; {rates[0]:.3g} against {rates[1]:.3g} a second"
+    )
+    return Figure(name, median(ratios), f"x {peer}", target, detail)
 
 
 async def beside_envoy(roles):
@@ -111,19 +124,17 @@ async def beside_envoy(roles):
     async with running_envoy(peer_config, roles.folder) as peer, our_client, peer_client:
         process = psutil.Process(gateway.popen.pid)
         for name, target, unit, scale, work in workloads:
-            ours, theirs = [], []
-            for _ in range(RUNS):  # in turns, so that both meet the same weather
-                ours.append(await cpu_for_each(process, work(our_ports)))
-                theirs.append(await cpu_for_each(peer, work(peer_ports)))
-            ratios = sorted(a / b for (a, _), (b, _) in zip(ours, theirs, strict=True))
-            costs, rates = (
-                [median(run[part] for run in runs) for runs in (ours, theirs)] for part in (0, 1)
-            )
-            detail = (
-                f"runs {ratios[0]:.2f}-{ratios[-1]:.2f}; {costs[0] * scale:.3g} against "
-                f"{costs[1] * scale:.3g} {unit}; {rates[0]:.3g} against {rates[1]:.3g} a second"
-            )
-            yield Figure(name, median(ratios), "x Envoy", target, detail)
+            sent = []
+
+            async def through_gateway(work=work, sent=sent):
+                cost, rate = await cpu_for_each(process, work(our_ports))
+                sent.append(rate * SECONDS)
+                return cost, rate
+
+            def through_envoy(work=work):
+                return cpu_for_each(peer, work(peer_ports))
+
+            yield await in_turns(name, target, through_gateway, through_envoy, unit, scale)
     web.close()
     # The last workload's tunnels must each have left a record, or the audit was not on.
     sql = await asyncpg.connect(registry)
@@ -131,4 +142,4 @@ async def beside_envoy(roles):
         "SELECT count(*) FROM gatepass_audit_records WHERE event = 'tunnel.allowed'"
     )
     await sql.close()
-    assert recorded >= sum(rate * SECONDS for _, rate in ours)
+    assert recorded >= sum(sent)

@@ -79,6 +79,19 @@ def terminator_config(port, upstreams, certificate_pem, key_pem):
     return {"static_resources": {"listeners": [listener], "clusters": clusters}}
 
 
+def proxy_config(port, upstream):
+    """A plain HTTP/1.1 proxy, with no TLS, policy or log."""
+    routes = [{"match": {"prefix": "/"}, "route": {"cluster": "upstream"}}]
+    listener = _listener(
+        port,
+        "filters.network.http_connection_manager.v3.HttpConnectionManager",
+        route_config={"virtual_hosts": [{"name": "all", "domains": ["*"], "routes": routes}]},
+        http_filters=[_extension("filters.http.router.v3.Router")],
+    )
+    clusters = [_cluster("upstream", upstream)]
+    return {"static_resources": {"listeners": [listener], "clusters": clusters}}
+
+
 @asynccontextmanager
 async def running_envoy(config, folder):
     """Run Envoy with one worker until the block ends. Yields its `psutil.Process`."""
