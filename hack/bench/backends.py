@@ -108,15 +108,15 @@ async def cpu(roles):
         running_envoy(proxy_config(peer_port, upstream), roles.folder) as peer,
     ):
 
-        async def through(port, *options):
+        async def through(port, *options, path="/v1/a"):
             nonlocal sent
-            cost, rate = await cpu_for_each(gateway.process, requests(port, *options, path="/v1/a"))
+            cost, rate = await cpu_for_each(gateway.process, requests(port, *options, path=path))
             sent += rate * SECONDS
             return cost, rate
 
         async def verified():
             signed.write_bytes(b"".join(signed_requests(gateway.outside)))
-            return await through(gateway.outside, "-s", script, "--", signed)
+            return await through(gateway.outside, "-s", script, "--", signed, path="/v1/signed")
 
         def envoy():
             return cpu_for_each(peer, requests(peer_port, path="/v1/a"))
@@ -127,10 +127,10 @@ async def cpu(roles):
 
         # Each request must have left a record, or the audit was not on.
         sql = await asyncpg.connect(gateway.registry)
-        count = (
-            "SELECT count(*) >= $1 FROM gatepass_audit_records WHERE event = 'proxy_http_routed'"
+        count = "SELECT count(*) >= $1 FROM gatepass_audit_records WHERE event = $2"
+        await eventually(
+            lambda: sql.fetchval(count, int(sent), "proxy_http_routed"), "the audit records"
         )
-        await eventually(lambda: sql.fetchval(count, int(sent)), "the audit records")
         await sql.close()
     hello.close()
 
