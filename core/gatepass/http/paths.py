@@ -26,6 +26,7 @@ _PARAMETERS = re.compile(r";[^/]*")
 _QUERY = re.compile(r"[?#].*")
 _SLASHES = re.compile(r"//+")
 _DECODINGS = 2
+_WILDCARDS = frozenset("*?[{\\")
 
 
 class Path(NamedTuple):
@@ -54,16 +55,22 @@ class PathGlobs:
     """A wildcard stays within its segment, but a final `/*` is the whole subtree."""
 
     def __init__(self, patterns: Iterable[str]) -> None:
+        self._literal_subtrees: tuple[str, ...] = ()
         self._patterns = []
         for pattern in patterns:
             pattern = "/*" if pattern == "*" else pattern
             if not pattern.startswith("/"):
                 raise InvalidValueError("must begin with `/`, or be `*`")
-            segments = pattern.removesuffix("/*").replace("[^", "[!").split("/")[1:]
-            globs = [compile_globs([each]) for each in segments]
-            self._patterns.append((globs, pattern.endswith("/*")))
+            stem, is_subtree = pattern.removesuffix("/*"), pattern.endswith("/*")
+            if is_subtree and _WILDCARDS.isdisjoint(stem):
+                self._literal_subtrees += (f"{stem}/",)
+            else:
+                segments = stem.replace("[^", "[!").split("/")[1:]
+                self._patterns.append(([compile_globs([each]) for each in segments], is_subtree))
 
     def __contains__(self, path: str) -> bool:
+        if f"{path}/".startswith(self._literal_subtrees):
+            return True
         segments = path.split("/")[1:]
         return any(
             (len(segments) >= len(globs) if is_subtree else len(segments) == len(globs))

@@ -13,6 +13,7 @@ from gatepass_dataplane.backends.callers import Caller
 from gatepass_dataplane.backends.catalogue import Catalogue
 from gatepass_dataplane.backends.forwarding import Forwarder
 from gatepass_dataplane.backends.refusals import Refused
+from gatepass_dataplane.backends.routes import RouteTable
 from gatepass_dataplane.backends.rules import path_of
 from gatepass_dataplane.backends.targets import Target
 from gatepass_dataplane.http.exchanges import Exchange
@@ -25,6 +26,7 @@ _WELL_KNOWN = b"/.well-known/"
 class _Visit:
     exchange: Exchange
     path: Path
+    routes: RouteTable
     route: Route
     guard: Guard
     details: str
@@ -52,10 +54,11 @@ class OutsideHandler:
                 return
             route = catalogue.routes.find(path)
             details += f',"route":{quoted(route.name)}'
-            visit = _Visit(exchange, path, route, catalogue.guard(route.policy), details)
+            guard = catalogue.guard(route.policy)
+            visit = _Visit(exchange, path, catalogue.routes, route, guard, details)
             limits = catalogue.target(route.backend).limits
             call = Call(self._scheme, path, route.name, self._peer, limits)
-            admitted = visit.guard.check(exchange, call)
+            admitted = guard.check(exchange, call)
         except ProblemError as problem:
             self._refuse(exchange, details, problem)
             return
@@ -86,17 +89,17 @@ class OutsideHandler:
     def _forward(self, visit: _Visit, admitted: Admitted) -> None:
         details = visit.details + _claims(admitted.identity, admitted.details)
         caller = Caller(self._headers + admitted.headers, details, is_outside=True)
-        lookup = partial(self._target, visit.path, visit.route, visit.guard)
+        lookup = partial(self._target, visit.path, visit.routes, visit.route, visit.guard)
         try:
             self._forwarder.forward(visit.exchange, caller, visit.path, lookup)
         except ProblemError as problem:
             self._forwarder.refuse(visit.exchange, details, problem)
 
-    def _target(self, path: Path, route: Route, guard: Guard) -> Target:
+    def _target(self, path: Path, routes: RouteTable, route: Route, guard: Guard) -> Target:
         """A signature cannot be judged again later, so any change of policy ends its request."""
         catalogue = self._catalogue
-        latest = catalogue.routes.find(path)
-        if (latest is not route and latest != route) or catalogue.guard(route.policy) is not guard:
+        has_moved = catalogue.routes is not routes and catalogue.routes.find(path) != route
+        if has_moved or catalogue.guard(route.policy) is not guard:
             raise Refused.POLICY_CHANGED.because("The route or its policy has changed. Ask again.")
         return catalogue.target(route.backend)
 

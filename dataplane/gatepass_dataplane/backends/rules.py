@@ -1,7 +1,5 @@
 """A Backend's verdict on a request, and the headers that may go on. No I/O."""
 
-from functools import lru_cache
-
 from gatepass.aauth.signing import REPLACED_HEADERS
 from gatepass.destinations import Destination
 from gatepass.errors import InvalidValueError
@@ -51,7 +49,6 @@ class Rules:
         if spec.signing:
             self._dropped |= REPLACED_HEADERS
         self._fates: dict[bytes, int] = {}
-        self._holds = lru_cache(maxsize=256)(self._paths.__contains__)
 
     def check(self, method: bytes, path: Path) -> None:
         self._check_method(method)
@@ -59,7 +56,7 @@ class Rules:
             raise Refused.BAD_PATH.because(
                 "the path has an encoded slash, and the Backend lacks allowEncodedSlashes"
             )
-        if not all(map(self._holds, path.readings)):
+        if not all(map(self._paths.__contains__, path.readings)):
             raise self._refusal(Refused.PATH_NOT_ALLOWED, "allowPaths", self._spec.allow_paths)
 
     def headers_to_send(self, headers: Headers, *, may_override: bool) -> Headers:
