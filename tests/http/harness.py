@@ -216,6 +216,11 @@ class Site:
         return response
 
 
+async def in_pieces(data, size=70_000):
+    for start in range(0, len(data), size):
+        yield data[start : start + size]
+
+
 def sha256(data):
     return hashlib.sha256(data).hexdigest()
 

@@ -8,16 +8,11 @@ import pytest
 import websockets
 
 from gatepass_dataplane.http import tls
-from tests.http.harness import sha256
+from tests.http.harness import in_pieces, sha256
 from tests.support.tunnel import LOOPBACK, curl
 from tests.support.waiting import eventually
 
 BODY = random.Random(1).randbytes(3_000_000)
-
-
-async def in_pieces(data, size=70_000):
-    for start in range(0, len(data), size):
-        yield data[start : start + size]
 
 
 @pytest.mark.parametrize("is_tls", [False, True])
@@ -92,7 +87,7 @@ async def test_streams_of_one_connection_do_not_wait_for_each_other(either):
 async def test_an_answer_reaches_a_client_that_reads_only_after_its_upload(either, version):
     either.decide = lambda exchange: exchange.answer(403, [(b"x-why", b"policy")], b"no")
     async with either.http(version) as client:
-        response = await client.post("/", content=BODY * 4)
+        response = await client.post("/", content=in_pieces(BODY * 4))
         assert (await client.head("/")).headers["content-length"] == "2"
     assert (response.status_code, response.headers["x-why"], response.text) == (403, "policy", "no")
 

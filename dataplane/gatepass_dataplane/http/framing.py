@@ -12,7 +12,8 @@ from gatepass.http.headers import HOP_BY_HOP
 from gatepass_dataplane.http.problems import Headers
 
 MAX_HEAD_BYTES = 64 * 1024
-OF_THE_HOP = HOP_BY_HOP | {b"host", b"content-length"}
+OF_THE_HOP = HOP_BY_HOP | {b"host", b"content-length", b"content_length", b"transfer_encoding"}
+"""Never sent on. Some servers take an underscore for a hyphen."""
 
 _BLANK_LINE = b"\r\n\r\n"
 _MAX_LENGTH_DIGITS = 18
@@ -146,7 +147,7 @@ class Chunked:
         while at < len(data) and not chunks.has_ended:
             # llhttp does not say where a message ended, so it is stopped wherever one could:
             # after a blank line, which may have begun in the last read.
-            if at < 3 and data[at] in b"\r\n":
+            if at < len(_BLANK_LINE) and data[at] in b"\r\n":
                 stop = at + 1
             else:
                 found = data.find(_BLANK_LINE, at)

@@ -33,6 +33,7 @@ class Http2:
         self._leg = connection.protocol
         self._responders: dict[Stream, _Responder] = {}
         self._unanswered = 0
+        self._is_draining = False
         loop = asyncio.get_running_loop()
         self._session = Session(self, loop, is_client=False, max_streams=MAX_STREAMS)
         self._leg.feeder = self
@@ -54,7 +55,10 @@ class Http2:
             self._session.end()
 
     def drain(self) -> None:
-        self._session.go_away()
+        """Clients built on `h2` drop their responses at a GOAWAY, so it is sent only if needed."""
+        self._is_draining = True
+        if not self._responders:
+            self._session.end()
 
     def retire(self) -> None:
         self._session.end()
@@ -90,6 +94,8 @@ class Http2:
         pass
 
     def head_received(self, stream: Stream, fields: Fields) -> None:
+        if self._is_draining:
+            self._session.go_away()
         wasted, self._unanswered = self._unanswered, 0
         self._session.charge_waste(wasted * _WASTE_PER_REQUEST)
         if len(self._responders) >= MAX_STREAMS and self._is_full():
@@ -119,6 +125,8 @@ class Http2:
         if self._responders.pop(stream, None):
             self.used_at = monotonic()
             self._unanswered += not stream.answered
+            if self._is_draining:
+                self.drain()
 
     def session_ended(self, error: ProtocolError | None) -> None:
         if error is not None:

@@ -54,19 +54,12 @@ class Pool:
 
     def serve(self, transfer: "Transfer") -> None:
         """Call its `attach` or its `cut`, now or later."""
-        while self._idle:
-            upstream = self._idle.popitem()[0]
-            if monotonic() < upstream.usable_until:
-                transfer.attach(upstream)
-                return
-            upstream.close()
-        if len(self._open) + len(self._dials) < MAX_CONNECTIONS:
-            self._dials[transfer] = asyncio.create_task(self._connect(transfer))
+        if not self._waiters and self._has_room():
+            self._assign(transfer)
         elif len(self._waiters) < MAX_WAITERS:
             self._waiters[transfer] = monotonic() + WAIT_SECONDS
         else:
             transfer.cut(_busy())
-        sweep.watch(self)
 
     def withdraw(self, transfer: "Transfer") -> None:
         self._waiters.pop(transfer, None)
@@ -100,13 +93,24 @@ class Pool:
         if self._waiters:
             asyncio.get_running_loop().call_soon(self._serve_waiters)
 
+    def _has_room(self) -> bool:
+        return bool(self._idle) or len(self._open) + len(self._dials) < MAX_CONNECTIONS
+
     def _serve_waiters(self) -> None:
-        while self._waiters and (
-            self._idle or len(self._open) + len(self._dials) < MAX_CONNECTIONS
-        ):
+        while self._waiters and self._has_room():
             transfer = next(iter(self._waiters))
             del self._waiters[transfer]
-            self.serve(transfer)
+            self._assign(transfer)
+
+    def _assign(self, transfer: "Transfer") -> None:
+        while self._idle:
+            upstream = self._idle.popitem()[0]
+            if monotonic() < upstream.usable_until:
+                transfer.attach(upstream)
+                return
+            upstream.close()
+        self._dials[transfer] = asyncio.create_task(self._connect(transfer))
+        sweep.watch(self)
 
     async def _connect(self, transfer: "Transfer") -> None:
         try:

@@ -27,6 +27,7 @@ class Reason(StrEnum):
     FIRST_BYTE_TIMEOUT = "first_byte_timeout", Kind.TIMEOUT, 504
     IDLE_TIMEOUT = "idle_timeout", Kind.TIMEOUT, 504
     BUFFERS_FULL = "buffers_full", Kind.SIDECAR_UNAVAILABLE, 503
+    SUPERSEDED = "superseded", Kind.UNKNOWN, 502
     INTERNAL_ERROR = "internal_error", Kind.UNKNOWN, 500
 
     def __new__(cls, code: str, kind: Kind, status: int) -> Self:

@@ -110,10 +110,11 @@ class ClientConnection:
 
     def break_off(self) -> None:
         """End in a way that no client takes for the end of a response."""
-        if not self._is_stopping:
-            self.reason = "response_broken"
+        if self._is_stopping:
+            self.protocol.abort()
+        else:
             self.protocol.break_off()
-            self._end()
+            self.lose("response_broken")
 
     def lose(self, reason: str) -> None:
         if not self._is_stopping:

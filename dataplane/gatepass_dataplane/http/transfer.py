@@ -61,8 +61,13 @@ class Transfer:
         self._moved_at = monotonic()
 
     def answer(self, status: int, headers: Headers, body: bytes) -> None:
-        if self._on_end is not None:
-            self.cut(Reason.CALLER_CANCELLED.problem("the gateway answered instead"))
+        if (on_end := self._on_end) is not None:
+            # `on_end` is told last, or its own answer would take the place of this one.
+            self._on_end = None
+            self.cut(problem := Reason.SUPERSEDED.problem("the gateway answered instead"))
+            self.answer(status, headers, body)
+            self._on_end = on_end
+            self._report(problem)
         if self._is_over:
             return
         try:
@@ -213,6 +218,8 @@ class Transfer:
         if not self._has_sent_all:
             self._invite()
             self._send(upstream)
+        elif content:
+            self._client.leg.release("upload")
 
     def hold(self, reason: str) -> None:
         self._is_congested = True
