@@ -1,6 +1,8 @@
 """A policy's `allow`, and the values that it sees of a request."""
 
+import gc
 import time
+from bisect import bisect
 from collections.abc import Mapping
 
 from gatepass.http.conditions import Condition
@@ -13,24 +15,35 @@ FREE_SECONDS = 0.001
 """What one request may spend without being counted."""
 _SHARE = 0.02
 _BURST_SECONDS = 0.05
+_SIZES = (4 << 10, 16 << 10, 64 << 10)
 
 
 class Allowing:
-    """An evaluation cannot be interrupted, so a costly expression pays afterwards, by resting."""
+    """An evaluation cannot be interrupted, so a costly expression pays afterwards, by resting.
+
+    Bulky requests make any expression costly, so each size of request has its own account.
+    """
 
     def __init__(self, text: str) -> None:
         self._condition = Condition(text)
-        self._repaid_at = 0.0
+        self._repaid_at = [0.0] * (len(_SIZES) + 1)
 
     def check(self, aauth: Mapping[str, object], request: Request, call: Call) -> None:
         """Raises `RefusedError`."""
-        now = time.monotonic()
-        if self._repaid_at - now > _BURST_SECONDS / _SHARE:
+        now, repaid_at = time.monotonic(), self._repaid_at
+        latest = now + _BURST_SECONDS / _SHARE
+        if max(repaid_at) > latest and repaid_at[_size(request, call)] > latest:
             raise unavailable("allow_too_costly", "the policy's `allow` has used up its time")
-        began = time.thread_time()
-        result = self._evaluate(aauth, request, call)
-        if (excess := time.thread_time() - began - FREE_SECONDS) > 0:
-            self._repaid_at = max(self._repaid_at, now) + excess / _SHARE
+        gc.disable()  # or a full collection that fell here would be charged to the expression
+        try:
+            began = time.thread_time()
+            result = self._evaluate(aauth, request, call)
+            excess = time.thread_time() - began - FREE_SECONDS
+        finally:
+            gc.enable()
+        if excess > 0:
+            size = _size(request, call)
+            repaid_at[size] = max(repaid_at[size], now) + excess / _SHARE
         if result is None:
             detail = "the policy's `allow` has no answer for this caller, who may lack a claim"
             raise forbidden("policy_denied", detail)
@@ -55,6 +68,12 @@ class Allowing:
             if not (result := self._condition.evaluate({"aauth": aauth, "request": values})):
                 return result
         return True
+
+
+def _size(request: Request, call: Call) -> int:
+    """Which of `_SIZES`. The whole head counts once for each reading of the path."""
+    head = len(request.target) + sum(len(name) + len(value) for name, value in request.headers)
+    return bisect(_SIZES, head * len(call.path.readings))
 
 
 def _headers(request: Request) -> dict[str, str]:
