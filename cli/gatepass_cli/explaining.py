@@ -9,10 +9,17 @@ from gatepass import keys
 from gatepass.destinations import Destination, parse_pattern
 from gatepass.identities import SERVICE_ACCOUNT_PREFIX
 from gatepass.logs import plain_value
-from gatepass.permissions.addresses import Address, claimed_addresses, fixed_addresses, overlap
+from gatepass.permissions.addresses import (
+    Address,
+    admits,
+    claimed_addresses,
+    fixed_addresses,
+    overlap,
+)
 from gatepass.permissions.bundle import Bundle
 from gatepass.permissions.claims import Claim
 from gatepass.permissions.decision import (
+    Allow,
     Candidate,
     Deny,
     Evidence,
@@ -26,6 +33,7 @@ from gatepass.permissions.rows import Subject
 from gatepass.pki.inspection import InspectionAuthority
 from gatepass.registry.database import DatabaseRole
 from gatepass.registry.lookup import read_evidence
+from gatepass.resources.backend import parse_url
 from gatepass.resources.manifests import parse_files
 from gatepass.resources.problems import InvalidResourcesError
 from gatepass.resources.reading import read_paths
@@ -54,10 +62,10 @@ class Query:
     destination: Destination
     address: Address | None
 
-    @property
-    def addresses(self) -> Sequence[Address]:
-        """What the destination is known, or supposed, to resolve to."""
-        return fixed_addresses(self.destination.host) or ([self.address] if self.address else [])
+    def addresses(self, dialled: Destination | None = None) -> Sequence[Address]:
+        """What the name that the gateway dials is known, or supposed, to resolve to."""
+        host = (dialled or self.destination).host
+        return fixed_addresses(host) or ([self.address] if self.address else [])
 
 
 @dataclass(frozen=True)
@@ -68,6 +76,8 @@ class Answer:
     permission_id: str | None = None
     until: str | None = None
     claim: Claim | None = None
+    dialled: Destination | None = None
+    """Where a Backend leads. The name that was asked for is then never resolved."""
 
     def checks(self) -> Iterator[tuple[Check, str]]:
         outcome = "ok"
@@ -76,7 +86,7 @@ class Answer:
                 yield check, "refused"
                 outcome = "not checked"
             else:
-                is_skipped = check is Check.ADDRESS and not self.query.addresses
+                is_skipped = check is Check.ADDRESS and not self.query.addresses(self.dialled)
                 yield check, "not checked" if is_skipped else outcome
 
     def to_json(self) -> dict[str, Any]:
@@ -170,7 +180,7 @@ def _answer(
 ) -> Answer:
     """The answer for the key that gets furthest."""
     verdicts = (decide(question, found, bundle, utc_now()) for question, found in evidence.items())
-    answers = (_answer_from(query, verdict, notes) for verdict in verdicts)
+    answers = (_answer_from(query, verdict, bundle, notes) for verdict in verdicts)
     answer = max(answers, key=_progress, default=Answer(query, notes, Reason.NO_PERMISSION))
     faults = (
         _fault_of(report)
@@ -180,25 +190,48 @@ def _answer(
     return replace(answer, notes=[*answer.notes, *faults])
 
 
-def _answer_from(query: Query, verdict: Verdict, notes: list[str]) -> Answer:
+def _answer_from(query: Query, verdict: Verdict, bundle: Bundle, notes: list[str]) -> Answer:
     if isinstance(verdict, Deny):
         return Answer(query, notes, verdict.reason, verdict.permission_id, claim=verdict.claim)
+    if verdict.claim and verdict.claim.is_backend:
+        return _through_backend(query, verdict, verdict.claim, bundle, notes)
     grant: Grant | None = verdict.grants[0]
-    if addresses := query.addresses:
+    if addresses := query.addresses():
         grant = next(filter(None, map(verdict.grant_for, addresses)), None)
     if grant is None:
         return Answer(query, notes, Reason.ADDRESS_NOT_ALLOWED, verdict.grants[0].row.permission_id)
-    row = grant.row.permission_id
-    for rival in verdict.rivals:
-        if overlap(claimed_addresses(rival), query.addresses):
-            return Answer(query, notes, Reason.ADDRESS_CLAIMED, row, claim=rival)
+    until = format_time(grant.until)
+    allowed = Answer(query, notes, None, grant.row.permission_id, until, verdict.claim)
+    return _among_rivals(allowed, verdict.rivals)
+
+
+def _through_backend(
+    query: Query, verdict: Allow, claim: Claim, bundle: Bundle, notes: list[str]
+) -> Answer:
+    backend, grant = bundle.backends[claim.key], verdict.grants[0]
+    url = parse_url(str(backend.spec["url"]))
+    notes = [*notes, f"requests that {claim.key} allows go to {url}"]
+    answer = Answer(query, notes, None, grant.row.permission_id, None, claim, url.destination)
+    reach = [each for each in backend.reach if each.interval.is_active(utc_now())]
+    addresses = query.addresses(url.destination)
+    if not any(not addresses or any(admits(each, at) for at in addresses) for each in reach):
+        return replace(answer, reason=Reason.ADDRESS_NOT_ALLOWED)
+    rivals = bundle.claim_index.upstream_rivals(claim.key, backend, url.destination)
+    return _among_rivals(replace(answer, until=format_time(grant.until)), rivals)
+
+
+def _among_rivals(allowed: Answer, rivals: Sequence[Claim]) -> Answer:
+    addresses = allowed.query.addresses(allowed.dialled)
+    for rival in rivals:
+        if overlap(claimed_addresses(rival), addresses):
+            return replace(allowed, reason=Reason.ADDRESS_CLAIMED, until=None, claim=rival)
     # No name is resolved here, so only the gateway can tell.
-    doubts = [
+    doubts = (
         f"it is refused if it shares an address with {rival.destination}, which {rival.key} claims"
-        for rival in verdict.rivals
-        if not (claimed_addresses(rival) and query.addresses)
-    ]
-    return Answer(query, [*notes, *doubts], None, row, format_time(grant.until), verdict.claim)
+        for rival in rivals
+        if not (claimed_addresses(rival) and addresses)
+    )
+    return replace(allowed, notes=[*allowed.notes, *doubts])
 
 
 def _progress(answer: Answer) -> tuple[int, bool]:

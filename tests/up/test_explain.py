@@ -3,7 +3,7 @@ import json
 
 import pytest
 
-from tests.support.policy import Agent, db_service, permission, signing_key
+from tests.support.policy import Agent, backend, db_service, permission, signing_key
 from tests.support.programs import GATEPASS
 from tests.support.roles import run
 from tests.support.waiting import eventually
@@ -99,3 +99,35 @@ async def test_status_shows_what_is_wrong_and_what_is_loaded(database_url, roles
     await eventually(sound)
     await up.stop()
     assert "is not running" in (await roles.admin("status")).stdout
+
+
+async def test_for_a_backend_it_judges_the_url_and_not_the_name_asked_for(roles):
+    places = "*.gatepass.internal:80", "*.example.com:443"
+    wide = {"destination": places[1], "networks": ["10.20.0.0/16"]}
+    roles.write_policy(
+        signing_key(places[0], wide, namespaces=["a"]),
+        permission("bot", *places, namespace="a"),
+        backend(namespace="a"),
+        db_service("10.20.0.1:443"),
+    )
+    questions = [
+        *(
+            ["api.a.gatepass.internal:80", "--address", f"10.{at}"]
+            for at in ("20.0.9", "30.0.9", "20.0.1")
+        ),
+        ["api.example.com"],
+        ["absent.a.gatepass.internal:80"],
+    ]
+    answers = await asyncio.gather(
+        *(explain("-f", roles.policy, "--as", "a/bot", *question) for question in questions)
+    )
+    assert [(each["reason"], each["claim"]) for each in answers] == [
+        (None, "Backend a/api"),
+        ("address_not_allowed", "Backend a/api"),
+        ("address_claimed", "DBService default/appdb"),
+        ("address_claimed", "Backend a/api"),
+        ("no_such_backend", None),
+    ]
+    assert answers[0]["notes"] == [
+        "requests that Backend a/api allows go to https://api.example.com"
+    ]
