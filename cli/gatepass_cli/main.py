@@ -9,6 +9,7 @@ import typer
 from gatepass import __version__
 from gatepass.errors import GatepassError
 from gatepass_cli.commands import (
+    aauth,
     approvals,
     audit,
     db,
@@ -46,6 +47,7 @@ app.command()(gateway.gateway)
 app.command()(sidecar.sidecar)
 app.command()(roles.operator)
 app.command()(roles.authority)
+app.add_typer(aauth.app, name="aauth")
 app.add_typer(audit.app, name="audit")
 app.add_typer(db.app, name="db")
 app.add_typer(pod.app, name="pod", hidden=True)

@@ -20,7 +20,11 @@ from joserfc.jwk import ECKey, OKPKey, RSAKey
 from tests.support.programs import missing, require
 
 AUDIENCE = "https://resource.example"
-DOCUMENTS = {"agent": "aauth-agent.json", "person": "aauth-person.json", "auth": "aauth-access.json"}
+DOCUMENTS = {
+    "agent": "aauth-agent.json",
+    "person": "aauth-person.json",
+    "auth": "aauth-access.json",
+}
 _PEERS = Path(__file__).parents[1] / "aauth"
 
 
@@ -59,7 +63,9 @@ class Issuer:
         return {"issuer": self.url, "jwks_uri": f"{self.url}/jwks.json"}
 
     def jwks(self, *others, earlier=False):
-        return {"keys": [key.jwk(earlier=earlier) | {"kid": key.kid} for key in (self.key, *others)]}
+        return {
+            "keys": [key.jwk(earlier=earlier) | {"kid": key.kid} for key in (self.key, *others)]
+        }
 
     def token(self, kind, holder, *, now=None, header=None, **claims):
         """A good `agent`, `person` or `auth` token for the key `holder`, but for `claims`."""
@@ -67,7 +73,12 @@ class Issuer:
         usual = {
             "agent": {"sub": self.agent},
             "person": {"sub": "user-1", "aud": AUDIENCE},
-            "auth": {"sub": "user-1", "aud": AUDIENCE, "ps": "https://ps.example", "scope": "read write"},
+            "auth": {
+                "sub": "user-1",
+                "aud": AUDIENCE,
+                "ps": "https://ps.example",
+                "scope": "read write",
+            },
         }[kind]
         usual |= {"iss": self.url, "dwk": DOCUMENTS[kind], "jti": str(uuid.uuid4())}
         usual |= {"iat": now, "exp": now + 600, "cnf": {"jwk": holder.jwk()}}
@@ -89,9 +100,16 @@ class Published(NamedTuple):
         """All the headers to send."""
         return self._ask(
             "sign",
-            **{"method": method, "url": url, "headers": headers, "body": body, "scheme": scheme},
-            **{"pem": key.pem.decode(), "jwk": key.jwk(earlier=self.is_earlier, private=True)},
-            **{"id": id, "kid": key.kid, "token": token},
+            method=method,
+            url=url,
+            headers=headers,
+            body=body,
+            scheme=scheme,
+            pem=key.pem.decode(),
+            jwk=key.jwk(earlier=self.is_earlier, private=True),
+            id=id,
+            kid=key.kid,
+            token=token,
         )
 
     def verifies(self, method, url, headers, body):
@@ -101,8 +119,11 @@ class Published(NamedTuple):
         """From the `aauth` package of the same dialect."""
         return Published("python", "0.1.3" if self.is_earlier else "0.2.0", self.is_earlier)._ask(
             "token",
-            **{"kind": kind, "issuer": issuer.url, "aud": audience},
-            **{"pem": issuer.key.pem.decode(), "kid": issuer.key.kid},
+            kind=kind,
+            issuer=issuer.url,
+            aud=audience,
+            pem=issuer.key.pem.decode(),
+            kid=issuer.key.kid,
             jwk=holder.jwk(earlier=self.is_earlier),
             sub=issuer.agent if kind == "agent" else "user-1",
         )
@@ -128,7 +149,11 @@ def _start(peer):
     environment = dict(os.environ)
     if peer.language == "node":
         name = "httpsig-earlier" if peer.is_earlier else "httpsig-current"
-        command = [require("node"), _PEERS / "node/peer.js", _installed(f"node-aauth/node_modules/{name}")]
+        command = [
+            require("node"),
+            _PEERS / "node/peer.js",
+            _installed(f"node-aauth/node_modules/{name}"),
+        ]
     else:
         command = [sys.executable, "-P", _PEERS / "peer.py", peer.version]
         if peer.is_earlier:

@@ -24,9 +24,9 @@ def keygen(
     key = keys.generate_key()
     spki = keys.spki_of(key)
     public_pem, public_path = keys.spki_to_pem(spki), Path(f"{path}.pub")
-    _create(path, keys.private_key_pem(key), PRIVATE)
+    create_key_file(path, keys.private_key_pem(key), PRIVATE)
     try:
-        _create(public_path, public_pem.encode(), PUBLIC)
+        create_key_file(public_path, public_pem.encode(), PUBLIC)
     except GatepassError:
         path.unlink()
         raise
@@ -42,7 +42,7 @@ def keygen(
         print(public_pem, end="")
 
 
-def _create(path: Path, data: bytes, mode: int) -> None:
+def create_key_file(path: Path, data: bytes, mode: int) -> None:
     try:
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
         try:

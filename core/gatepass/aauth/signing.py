@@ -1,14 +1,17 @@
 """Signing a request."""
 
 import base64
+import re
 import secrets
+from collections.abc import Iterable
 
 import http_sf
 
 from gatepass.aauth.base import join_fields, signature_base
 from gatepass.aauth.digests import content_digest
+from gatepass.aauth.encoding import to_base64url
 from gatepass.aauth.errors import SignatureError
-from gatepass.aauth.fields import MAX_FIELD_BYTES, Component
+from gatepass.aauth.fields import MAX_FIELD_BYTES, Component, Member
 from gatepass.aauth.issuers import is_dwk, is_identifier
 from gatepass.aauth.jwts import read_jwt
 from gatepass.aauth.keys import SigningKey
@@ -17,6 +20,8 @@ from gatepass.errors import InvalidValueError
 
 REPLACED_HEADERS = SIGNATURE_HEADERS | {b"content-digest"}
 """A request's own are ignored, and must be dropped before it is sent."""
+
+_COMPONENT = re.compile(r"@?[a-z0-9!#$%&'*+.^_`|~-]+")
 
 
 class Signer:
@@ -33,7 +38,7 @@ class Signer:
         token: str | None = None,
         legacy: bool = False,
     ) -> None:
-        self._key = SigningKey(key_pem)
+        self._key, self._legacy = SigningKey(key_pem), legacy
         if scheme == "hwk":
             parameters = self._key.jwk(legacy=legacy)
         elif scheme == "jwks_uri":
@@ -42,12 +47,14 @@ class Signer:
             parameters = {"jwt": _bound_token((token or "").strip(), self._key)}
         else:
             raise InvalidValueError("the scheme must be hwk, jwks_uri or jwt")
-        member = (http_sf.Token(scheme), dict(parameters))
-        self._signature_key = http_sf.ser({"sig": member}).encode()
+        member: Member = (http_sf.Token(scheme), parameters)
+        self._signature_key = b"sig=" + http_sf.ser(member).encode()
         if len(self._signature_key) > MAX_FIELD_BYTES:
             raise InvalidValueError(f"Signature-Key would be over {MAX_FIELD_BYTES:,} bytes long")
 
-    def sign(self, message: Message, body: bytes | None, now: float) -> list[tuple[bytes, bytes]]:
+    def sign(
+        self, message: Message, body: bytes | None, now: float, *, also: Iterable[str] = ()
+    ) -> list[tuple[bytes, bytes]]:
         """The headers to add. Raises `InvalidValueError` if what it covers is not ASCII."""
         added = [(b"content-digest", content_digest(body))] if body else []
         added.append((b"signature-key", self._signature_key))
@@ -61,9 +68,13 @@ class Signer:
             names.append("content-digest")
         if b"authorization" in fields:
             names.append("authorization")
-        components = [
-            Component(name, b'"%b"' % name.encode()) for name in (*names, "signature-key")
-        ]
+        names.append("signature-key")
+        for name in map(str.lower, also):
+            if not _COMPONENT.fullmatch(name):
+                raise InvalidValueError(f"{name!r} is no header's or component's name")
+            if name not in names:
+                names.append(name)
+        components = [Component(name, b'"%b"' % name.encode()) for name in names]
         # Without a nonce, two equal requests in one second would look like a replay.
         parameters = b'(%b);created=%d;nonce="%b"' % (
             b" ".join(each.identifier for each in components),
@@ -74,10 +85,13 @@ class Signer:
             base = signature_base(message, fields, components, parameters)
         except SignatureError as error:
             raise InvalidValueError(f"the request cannot be signed: {error}") from None
+        signature = self._key.sign(base)
+        # Some earlier verifiers read nothing but base64url.
+        text = to_base64url(signature).encode() if self._legacy else base64.b64encode(signature)
         return [
             *added,
             (b"signature-input", b"sig=" + parameters),
-            (b"signature", b"sig=:%b:" % base64.b64encode(self._key.sign(base))),
+            (b"signature", b"sig=:%b:" % text),
         ]
 
 

@@ -27,6 +27,9 @@ from gatepass.aauth.schemes import STRENGTHS, Credential, read_credential, schem
 from gatepass.aauth.tokens import legacy_error_name
 
 CACHED_KEYS = 1024
+# Once parsed, a stranger's token can take twenty times its length, so few long ones are kept.
+LONG_KEY_BYTES = 2048
+CACHED_LONG_KEYS = 64
 
 _OF_A_BODY = ("content-digest", "content-type", "content-length")
 _WRONG_SIGNATURE = "the signature does not match the request"
@@ -107,7 +110,9 @@ def begin(message: Message, options: Options, now: float) -> Pending:
     try:
         _check_coverage(covered.names, message, fields, options)
         created = _check_time(covered, now, options.window)
-        credential = _credential(fields[b"signature-key"], label, options)
+        signature_key = fields[b"signature-key"]
+        read = _long_credential if len(signature_key) > LONG_KEY_BYTES else _short_credential
+        credential = read(signature_key, label, options)
         if credential.validity:
             credential.validity.check(now, options.window)
         pending = Pending(
@@ -152,9 +157,12 @@ def _labels(signature_key: bytes, strict: bool) -> tuple[str, ...]:
     return tuple(sorted(members, key=lambda label: scheme_of(members[label]) not in STRENGTHS))
 
 
-@lru_cache(maxsize=CACHED_KEYS)
 def _credential(signature_key: bytes, label: str, options: Options) -> Credential:
     return read_credential(read_keys(signature_key, strict=options.strict)[label], options)
+
+
+_short_credential = lru_cache(maxsize=CACHED_KEYS)(_credential)
+_long_credential = lru_cache(maxsize=CACHED_LONG_KEYS)(_credential)
 
 
 def _check_coverage(
@@ -167,7 +175,7 @@ def _check_coverage(
         required.append("authorization")
     for name in options.required:
         is_moot = (name in _OF_A_BODY and message.length == 0) or (
-            name == "@query" and b"?" not in message.target
+            name == "@query" and not message.target.partition(b"?")[2]
         )
         if not is_moot and name not in required:
             required.append(name)
