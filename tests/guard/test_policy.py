@@ -1,11 +1,14 @@
 import json
+import re
+from pathlib import Path
 
 import pytest
+import yaml
 from pydantic import ValidationError
 
 from gatepass.aauth.keys import SigningKey
 from gatepass.http.conditions import Condition
-from gatepass.resources.aauth_policy import AAuthPolicySpec
+from gatepass.resources.aauth_policy import AAuthPolicy, AAuthPolicySpec
 from tests.guard.parts import new_pem
 
 ISSUER = "https://issuer.example"
@@ -98,3 +101,9 @@ def test_what_leads_inward_is_the_administrators():
         ("issuers", 2),
         ("discovery", "jwksOrigins", 0),
     ]
+
+
+def test_the_manuals_examples_are_valid():
+    page = (Path(__file__).parents[2] / "docs/aauth.md").read_text()
+    examples = [yaml.safe_load(each) for each in re.findall(r"```yaml\n(.*?)```", page, re.DOTALL)]
+    assert {AAuthPolicy.model_validate(each).kind for each in examples} == {"AAuthPolicy"}

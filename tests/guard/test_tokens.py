@@ -82,6 +82,14 @@ async def test_another_issuer_does_not(door, issuer, new_issuer, govern, allow):
     assert (await door.ask(stranger.holder("auth", **claims))).status == 403
 
 
+@pytest.mark.parametrize("value", ["ps", "jwt_claims.scope", "jwt_claims.tenant"])
+async def test_nor_does_its_agent_token(door, issuer, new_issuer, govern, value):
+    govern(allow=f"has(aauth.{value})")
+    for each, status in ((issuer, 200), (await new_issuer(), 403)):
+        holder = each.holder("agent", ps=issuer.url, scope="read", tenant="a")
+        assert (await door.ask(holder)).status == status
+
+
 async def test_no_name_can_pass_for_another(door, issuer, govern):
     other = "https://ps.example"
     names = ["p-1", f"{other}#p-1", "p-1 ", "p%2D1", "user:root", "é", "a" * 300, "a" * 301]

@@ -15,6 +15,7 @@ from gatepass_dataplane.http.problems import Headers
 
 MAX_CACHED = 1024
 _LONGEST_NAME = 256
+_OF_PEOPLE = ("scope", "ps", "tenant")
 _OF_ANY_TOKEN = ("iss", "dwk", "aud", "jti", "iat", "nbf", "exp", "cnf")
 
 
@@ -71,7 +72,8 @@ def _of_a_stranger(claims: Claims) -> Claims:
     if payload is None:
         return claims
     if claims.token_type == "agent+jwt":  # noqa: S105
-        return claims._replace(jwt_claims={k: v for k, v in payload.items() if k != "scope"})
+        kept = {name: value for name, value in payload.items() if name not in _OF_PEOPLE}
+        return claims._replace(ps=None, jwt_claims=kept)
     kept = {name: payload[name] for name in _OF_ANY_TOKEN if name in payload}
     return claims._replace(agent=None, user=None, scope=(), ps=None, tenant=None, jwt_claims=kept)
 
