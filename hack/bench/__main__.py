@@ -8,7 +8,7 @@ from pathlib import Path
 
 import uvloop
 
-from hack.bench import backends, cluster, control, databases, tunnels
+from hack.bench import backends, cluster, control, databases, policies, tunnels
 from tests.support.roles import Roles
 
 BENCHMARKS = {
@@ -18,6 +18,7 @@ BENCHMARKS = {
     "sql-copy": lambda roles: databases.copy_memory(roles, options.short),
     "http": backends.cpu,
     "http-stream": backends.memory,
+    "policies": policies.costs,
     "revocation": control.revocation,
     "memory": control.idle_memory,
     "plan": control.one_change,

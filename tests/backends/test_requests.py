@@ -10,6 +10,7 @@ from websockets.exceptions import ConnectionClosedError, InvalidStatus
 from websockets.sync.client import connect
 
 from gatepass.destinations import parse_destination
+from tests.support.policy import Agent
 from tests.support.served import INTERNAL
 from tests.support.tunnel import free_port
 
@@ -155,6 +156,16 @@ def test_identity_headers_are_the_gateways_alone(served, mode, mints, keeps):
     }
     found = {name.lower(): value for name, value in seen.items() if name.lower().startswith("x-a")}
     assert found == (minted if mints else {})
+
+
+@pytest.mark.parametrize(
+    ("name", "told"), [("zoë, the:agent", "zo%C3%AB%2C%20the:agent"), ("aauth:a", "aauth%3Aa")]
+)
+def test_a_free_name_stays_text_and_is_never_an_outside_callers(served, name, told):
+    served.agent = Agent(name)
+    served.publish_backend()
+    served.client().get("/")
+    assert served.upstream.last.headers["X-Auth-User-ID"] == told
 
 
 def test_a_redirect_is_the_callers_to_follow(served):

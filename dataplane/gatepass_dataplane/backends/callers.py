@@ -21,7 +21,7 @@ class Caller(NamedTuple):
 
 def agent_in(passage: Passage) -> Caller:
     """The names and values are Aether's. A permission grants no level in a workspace."""
-    identity, owner = quote(passage.identity, _UNESCAPED).encode(), owner_of(passage.permission)
+    identity, owner = _as_header(passage.identity), owner_of(passage.permission)
     headers = [
         (b"x-auth-user-id", identity),
         (b"x-auth-principal-type", b"Agent"),
@@ -40,3 +40,8 @@ def agent_in(passage: Passage) -> Caller:
         "authority_mode": "direct",
     }
     return Caller(headers, encode_details(details).removesuffix("}"))
+
+
+def _as_header(identity: str) -> bytes:
+    """A pinned key's name is free, so it could be spelled like an outside caller's."""
+    return quote(identity, "" if identity.lower().startswith("aauth:") else _UNESCAPED).encode()
