@@ -37,6 +37,8 @@ def read_body(data: str | None, file: Path | None) -> bytes | None:
         raise InvalidValueError("give --data or --data-file, not both")
     if file:
         return read_input(file)
+    if data and data.startswith("@"):
+        raise InvalidValueError("to curl, --data @FILE names a file; give --data-file FILE")
     return None if data is None else os.fsencode(data)
 
 
@@ -128,7 +130,7 @@ def _framed(rest: bytes, fields: dict[bytes, bytes]) -> bytes | None:
     if is_chunked:
         return _without_chunks(rest)
     if declared is None:
-        return rest
+        return rest if rest.strip() else b""  # Editors leave blank lines.
     if not re.fullmatch(rb"[0-9]{1,18}", declared):
         raise InvalidValueError("Content-Length must be a number")
     body, surplus = rest[: int(declared)], rest[int(declared) :]

@@ -15,6 +15,8 @@ from gatepass.aauth.errors import Code, SignatureError, Step, quoted
 MAX_FIELD_BYTES = 16 << 10
 MAX_LABELS = 8
 MAX_COMPONENTS = 64
+MAX_SEPARATORS = 512
+"""Parsing costs by the item and the escape, and strangers choose how many there are."""
 
 Member = tuple[Any, dict[str, Any]]
 """A value and its parameters."""
@@ -51,6 +53,8 @@ class Input(NamedTuple):
 def read_dictionary(name: str, value: bytes) -> dict[str, Member]:
     if len(value) > MAX_FIELD_BYTES:
         raise malformed(f"{name} is longer than {MAX_FIELD_BYTES:,} bytes")
+    if len(value) - len(value.translate(None, b" ,;%\\")) > MAX_SEPARATORS:
+        raise malformed(f"{name} has more than {MAX_SEPARATORS} separators and escapes")
     try:
         return cast(dict[str, Member], http_sf.parse(value, tltype="dictionary"))
     except (ValueError, OverflowError, OSError):  # The last two are from dates.
@@ -80,7 +84,7 @@ def read_signatures(value: bytes, *, strict: bool) -> dict[str, Member]:
 
 def read_inputs(value: bytes) -> dict[str, Input | Member]:
     """Signature-Input. Only the chosen member has to make sense, so `as_input` comes later."""
-    usual = _USUAL_INPUT.fullmatch(value) if len(value) <= 1024 else None
+    usual = _USUAL_INPUT.fullmatch(value) if len(value) <= MAX_SEPARATORS else None
     if usual and (covered := _usual_components(usual[3])):
         return {usual[1].decode(): Input(*covered, usual[2], int(usual[4]))}
     return dict(_read_labels("Signature-Input", value))

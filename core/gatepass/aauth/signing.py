@@ -16,6 +16,7 @@ from gatepass.aauth.issuers import is_dwk, is_identifier
 from gatepass.aauth.jwts import read_jwt
 from gatepass.aauth.keys import SigningKey
 from gatepass.aauth.messages import SIGNATURE_HEADERS, Message, Options
+from gatepass.aauth.schemes import MAX_KID_LENGTH
 from gatepass.errors import InvalidValueError
 
 REPLACED_HEADERS = SIGNATURE_HEADERS | {b"content-digest"}
@@ -58,7 +59,8 @@ class Signer:
         """The headers to add. Raises `InvalidValueError` if what it covers is not ASCII."""
         added = [(b"content-digest", content_digest(body))] if body else []
         added.append((b"signature-key", self._signature_key))
-        fields = join_fields(message.headers) | dict(added)
+        kept = [header for header in message.headers if header[0] not in REPLACED_HEADERS]
+        fields = join_fields(kept + added)
         names = ["@method", "@authority", "@path"]
         if message.target.partition(b"?")[2]:
             names.append("@query")
@@ -100,8 +102,8 @@ def _identity(issuer: str, dwk: str, kid: str) -> dict[str, str]:
         raise InvalidValueError("the id must be https://HOST in lower case, with no path")
     if not is_dwk(dwk):
         raise InvalidValueError("the dwk must be a plain file name")
-    if not (kid.isascii() and kid.isprintable()):
-        raise InvalidValueError("the kid must be printable ASCII")
+    if not (kid.isascii() and kid.isprintable() and len(kid) <= MAX_KID_LENGTH):
+        raise InvalidValueError(f"the kid must be printable ASCII, {MAX_KID_LENGTH} bytes at most")
     return {"id": issuer, "dwk": dwk, "kid": kid}
 
 
