@@ -21,6 +21,9 @@ from gatepass_dataplane.ledger import AUDIT_DEADLINE_SECONDS, Ledger
 
 ROUTED, FAILED, STREAM_CLOSED = "proxy_http_routed", "proxy_http_failed", "proxy_http_stream_closed"
 OUTCOMES = "routed", "denied", "failed"
+OUTSIDE_DENIALS_AT_ONCE = 1000
+OUTSIDE_DENIALS_PER_SECOND = 20
+"""Anyone can cause these, so those beyond are counted, and not recorded one by one."""
 _MAX_QUOTED = 1024
 
 log = get_logger()
@@ -35,6 +38,7 @@ class Forwarder:
         self.streams: set[_Run] = set()
         """Those that have lasted long enough to be recorded, and to be worth reviewing."""
         self._tasks: set[asyncio.Task[None]] = set()
+        self._outside_denials, self._denied_at = 0.0, time.monotonic()
 
     def forward(self, exchange: Exchange, caller: Caller, path: Path, lookup: Lookup) -> None:
         """Raises the `ProblemError` of a request that policy denies."""
@@ -60,7 +64,10 @@ class Forwarder:
     def note_denial(self, details: str, problem: ProblemError) -> str | None:
         self.ledger.decisions["denied"] += 1
         fields = decode_details(details + "}") | {"policy_decision": "deny", **_why(problem)}
-        return self.ledger.note(FAILED, fields | {"status": problem.status})
+        fields["status"] = problem.status
+        if "tunnel" in fields or self._may_record_outside_denial():
+            return self.ledger.note(FAILED, fields)
+        return self.ledger.repeats.note(FAILED, (fields.get("route"), problem.reason), fields)
 
     def in_background(self, work: Coroutine[Any, Any, None], exchange: Exchange) -> None:
         def done(task: asyncio.Task[None]) -> None:
@@ -82,6 +89,15 @@ class Forwarder:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
         self.ledger.repeats.flush()
+
+    def _may_record_outside_denial(self) -> bool:
+        now = time.monotonic()
+        forgotten = (now - self._denied_at) * OUTSIDE_DENIALS_PER_SECOND
+        self._outside_denials, self._denied_at = max(0.0, self._outside_denials - forgotten), now
+        if self._outside_denials + 1 > OUTSIDE_DENIALS_AT_ONCE:
+            return False
+        self._outside_denials += 1
+        return True
 
 
 class _Run:

@@ -45,6 +45,10 @@ class Http1:
         self._is_old = self._is_chunking = self._is_last = self._is_deaf = False
 
     @property
+    def has_exchange(self) -> bool:
+        return self._transfer is not None
+
+    @property
     def is_busy(self) -> bool:
         return not (self._transfer is None and self._head is None and self._turn is None)
 

@@ -39,6 +39,10 @@ class Http2:
         self._leg.feeder = self
 
     @property
+    def has_exchange(self) -> bool:
+        return any(each.transfer for each in self._responders.values())
+
+    @property
     def is_busy(self) -> bool:
         return bool(self._responders)
 
@@ -49,7 +53,7 @@ class Http2:
 
     def on_eof(self) -> None:
         """HTTP/2 needs both directions, so the client has gone."""
-        if any(each.transfer for each in self._responders.values()):
+        if self.has_exchange:
             self._connection.lose("client_reset")
         else:
             self._session.end()

@@ -61,7 +61,8 @@ class ClientConnection:
 
     @property
     def is_busy(self) -> bool:
-        return self._speaker is not None and self._speaker.is_busy
+        """With a request in flight. Half a head or an unread refusal does not count."""
+        return self._speaker is not None and self._speaker.has_exchange
 
     def start(self) -> None:
         if not self._is_closed:
@@ -193,7 +194,8 @@ class ClientConnection:
         if isinstance(leg.error, ShutdownError):
             self.cut("shutdown")
         elif leg.error or leg.transport is None:
-            self.lose("client_reset" if leg.error or self.is_busy else self.reason)
+            is_early = self._speaker is not None and self._speaker.is_busy
+            self.lose("client_reset" if leg.error or is_early else self.reason)
         elif self._speaker is not None:
             self._speaker.on_eof()
         else:
