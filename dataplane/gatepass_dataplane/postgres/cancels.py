@@ -18,7 +18,8 @@ from gatepass.registry.database import Database, DatabaseUnavailableError, Pool
 from gatepass.registry.notices import Channel, Notices
 from gatepass.service import wait_for_event
 from gatepass.sql.verdicts import SqlReason
-from gatepass_dataplane.postgres.journal import Journal, Ledger
+from gatepass_dataplane.ledger import Ledger
+from gatepass_dataplane.postgres.journal import Journal
 from gatepass_dataplane.postgres.messages import INT32
 from gatepass_dataplane.postgres.refusals import FatalError
 

@@ -12,15 +12,16 @@ from gatepass.sql.vocabulary import Decision
 from gatepass.tunnel.errors import ShutdownError
 from gatepass.tunnel.idleness import IdleWatch
 from gatepass_dataplane.gateway.inspection import DatabaseTerms, Passage
+from gatepass_dataplane.ledger import Ledger
+from gatepass_dataplane.leg import Leg, Receiver
 from gatepass_dataplane.postgres import login, messages, upstream
 from gatepass_dataplane.postgres.admission import Admission
 from gatepass_dataplane.postgres.analyst import Analyst
 from gatepass_dataplane.postgres.approving import Asker
 from gatepass_dataplane.postgres.budget import Budget, Share
 from gatepass_dataplane.postgres.cancels import Cancels
-from gatepass_dataplane.postgres.journal import STATEMENT, Journal, Ledger
+from gatepass_dataplane.postgres.journal import STATEMENT, Journal
 from gatepass_dataplane.postgres.judge import no_longer_read_only
-from gatepass_dataplane.postgres.leg import Leg, Receiver
 from gatepass_dataplane.postgres.messages import Backend
 from gatepass_dataplane.postgres.opening import CancelRequest, LoggedIn, Opening, Unread
 from gatepass_dataplane.postgres.pipeline import Pipeline

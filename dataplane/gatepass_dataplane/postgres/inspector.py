@@ -11,11 +11,11 @@ from gatepass.registry.notices import Notices
 from gatepass.sql.vocabulary import Decision
 from gatepass_dataplane.gateway import metrics
 from gatepass_dataplane.gateway.inspection import DatabaseCarrier, DatabaseTerms, Passage
+from gatepass_dataplane.ledger import Ledger
 from gatepass_dataplane.postgres.analyst import Analyst
 from gatepass_dataplane.postgres.budget import Budget
 from gatepass_dataplane.postgres.cancels import Cancels
 from gatepass_dataplane.postgres.connection import Connection, Shared
-from gatepass_dataplane.postgres.journal import Ledger
 from gatepass_dataplane.postgres.policies import Policies
 
 

@@ -1,21 +1,15 @@
-"""The audit records of statements.
+"""The audit records of statements."""
 
-A statement's record is written when it ends, so that one record has both the decision and the
-result. One that takes longer is recorded while it runs, and its result follows on its own.
-"""
-
-import asyncio
 import re
-from collections import Counter
 from collections.abc import Callable, Mapping
 from time import monotonic
 
 from gatepass.audit.details import encode_details
-from gatepass.audit.log import AuditLog, AuditUnavailableError
-from gatepass.audit.repeats import Repeats
+from gatepass.audit.log import AuditUnavailableError
 from gatepass.sql.effects import Statement
 from gatepass.sql.verdicts import SqlReason, Verdict
 from gatepass.sql.vocabulary import Decision
+from gatepass_dataplane.ledger import AUDIT_DEADLINE_SECONDS, Ledger
 from gatepass_dataplane.postgres import messages
 from gatepass_dataplane.postgres.pipeline import Watcher
 from gatepass_dataplane.postgres.refusals import RefusedError
@@ -23,8 +17,6 @@ from gatepass_dataplane.postgres.rulings import Entries, Ruling, described
 
 STATEMENT = "db_statement"
 _RESULT = "db_statement_result"
-_AUDIT_DEADLINE_SECONDS = 3.0
-_RUNNING_SECONDS = 0.05
 _MAX_TEXT_CHARS = 1 << 16
 _TRANSACTION = {
     messages.IDLE: "idle",
@@ -32,33 +24,6 @@ _TRANSACTION = {
     messages.FAILED: "failed",
 }
 _SQLSTATE = re.compile(r"[0-9A-Z]{5}")
-
-
-class Ledger:
-    """What all connections of a gateway share."""
-
-    def __init__(self, audit: AuditLog) -> None:
-        self.audit = audit
-        self.repeats = Repeats(audit)
-        self.decisions: dict[Decision, int] = Counter()
-        self.unrecorded: dict[Run, None] = {}
-        self.timer: asyncio.TimerHandle | None = None
-
-    def note(self, event: str, details: Mapping[str, object]) -> str | None:
-        """For refusals, which stand even when the log has no room. Then they are counted."""
-        if self.audit.has_room():
-            return self.audit.append(event, details)
-        return self.repeats.note(event, details.get("source_identity"), details)
-
-    def watch(self) -> None:
-        self.timer = asyncio.get_running_loop().call_later(_RUNNING_SECONDS, self._sweep)
-
-    def _sweep(self) -> None:
-        self.timer, long_ago = None, monotonic() - _RUNNING_SECONDS
-        for run in [run for run in self.unrecorded if run.started <= long_ago]:
-            run.record_early()
-        if self.unrecorded:
-            self.watch()
 
 
 class Journal:
@@ -95,13 +60,13 @@ class Journal:
 
     async def room(self) -> None:
         try:
-            await self.ledger.audit.room(_AUDIT_DEADLINE_SECONDS)
+            await self.ledger.audit.room(AUDIT_DEADLINE_SECONDS)
         except AuditUnavailableError:
             raise _unrecordable() from None
 
     async def durable(self) -> None:
         try:
-            await self.ledger.audit.durable(_AUDIT_DEADLINE_SECONDS)
+            await self.ledger.audit.durable(AUDIT_DEADLINE_SECONDS)
         except AuditUnavailableError:
             raise _unrecordable() from None
 
@@ -176,10 +141,7 @@ class Run(Watcher):
         self.on_concluded: Callable[[int, bool], None] | None = None
         """Told each statement's index, and whether it succeeded."""
         self.started = monotonic()
-        ledger = journal.ledger
-        ledger.unrecorded[self] = None
-        if ledger.timer is None:
-            ledger.watch()
+        journal.ledger.watch(self)
 
     def record_early(self) -> None:
         del self._journal.ledger.unrecorded[self]
