@@ -100,6 +100,13 @@ def test_the_ways_a_request_is_saved(folder, saved):
     assert (printed["verified"], printed["warnings"]) == (True, [])
 
 
+def test_blank_lines_at_the_end_are_no_body():
+    headers = run("sign", AUDIENCE, "--key", "key").stdout
+    assert (
+        report(given=f"GET / HTTP/1.1\nHost: resource.example\n{headers}\n \n\n")["warnings"] == []
+    )
+
+
 def test_further_headers_can_be_covered():
     request = raw("Content-Length: 5", "hello", "-H", "X-Tenant: a", "--cover", "X-Tenant")
     assert "x-tenant" in report(given=request)["covered"]
