@@ -27,10 +27,11 @@ def split(destination):
     return host, int(port)
 
 
-def fetch(url):
+def fetch(url, headers=()):
     """Through the proxy variables if there are any: urllib reads them by itself."""
+    request = urllib.request.Request(url, headers=dict(headers))
     try:
-        response = urllib.request.urlopen(url, timeout=PATIENCE)
+        response = urllib.request.urlopen(request, timeout=PATIENCE)
     except urllib.error.HTTPError as refusal:
         response = refusal
     except OSError as error:
@@ -93,6 +94,14 @@ def echoes(destination):
             return answers(connection)
     except OSError:
         return False
+
+
+def accepts(destination):
+    try:
+        socket.create_connection(split(destination), 3).close()
+    except OSError:
+        return False
+    return True
 
 
 def answers(connection):
