@@ -17,6 +17,7 @@ from gatepass_operator.plan.narrowing import narrowed
 from gatepass_operator.plan.revocations import Mark
 from gatepass_operator.plan.stand_ins import InvalidBackend
 from tests.plan.test_claims import BOTS, SPACES, created, fates
+from tests.support.aauth import Issuer, Key
 from tests.support.policy import backend, db_service, gateway, permission, secret, signing_key
 
 API, WWW, ALIAS = "api.example.com:443", "www.example.com:443", "alias.example.com:443"
@@ -186,7 +187,8 @@ def test_an_unfit_secret_closes_the_backend_and_is_not_quoted(world, apply, spec
 def test_only_the_serving_gateway_gets_the_spec_and_only_its_secrets_hold_any(world, apply):
     spec = {"hosts": [API, "api.example.com:8443", WWW], "gatewayRef": "web", "idleTimeout": "90s"}
     documents = backend(**spec, **WITH_KEY, **WITH_TOKEN), gateway(), gateway("web")
-    plan = apply(*documents, secret("keys", value=f"{KEY}.b.c", pem=ED25519))
+    token = Issuer().token("agent", holder := Key())
+    plan = apply(*documents, secret("keys", value=token, pem=holder.pem.decode()))
     assert fates(world, API) == fates(world, internal()) == ["claimed_elsewhere"] * 3
     assert (plan.default_bundle.backends, plan.secrets["default"].claims) == ({}, {})
     served = Bundle.from_json(plan.bundles["web"].as_json).backends["Backend default/api"]
@@ -200,7 +202,7 @@ def test_only_the_serving_gateway_gets_the_spec_and_only_its_secrets_hold_any(wo
         issuer = Credential.from_pem(world.inspection_ca).certificate
         Credential.from_pem(pem.encode()).certificate.verify_directly_issued_by(issuer)
     public = repr(plan), plan.bundles["web"].as_json.decode()
-    assert not [word for word in (KEY, "PRIVATE KEY") for text in public if word in text]
+    assert not [word for word in (token, "PRIVATE KEY") for text in public if word in text]
 
 
 def test_a_secret_goes_with_its_destination_and_not_with_the_rules(apply):

@@ -8,6 +8,8 @@ from typing import Annotated, Literal, NamedTuple
 
 from pydantic import AfterValidator, Field, StrictBool, StrictInt, StrictStr
 
+from gatepass.aauth.issuers import is_dwk, is_identifier
+from gatepass.aauth.messages import Options
 from gatepass.destinations import INTERNAL_SUFFIX as INTERNAL_SUFFIX
 from gatepass.destinations import Destination, parse_destination
 from gatepass.errors import InvalidValueError
@@ -159,6 +161,10 @@ class Signing(Model):
             if bool(value) != (self.scheme == wanted[name]):
                 verb = "goes only with" if value else "is required by"
                 yield Fault((name,), f"{verb} scheme `{wanted[name]}`")
+        if self.id and not is_identifier(self.id, Options(allow_loopback_http=True)):
+            yield Fault(("id",), "must be https://HOST in lower case, with no path")
+        if not is_dwk(self.dwk):
+            yield Fault(("dwk",), "must be a plain file name")
 
 
 class BackendSpec(Model):

@@ -11,10 +11,11 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed25519
 from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
 
 from gatepass import keys
+from gatepass.aauth.signing import Signer
 from gatepass.errors import InvalidValueError
 from gatepass.pki.certificates import certificate_pem, load_certificates
 from gatepass.resources.aauth_policy import RESOURCE_KEY, AAuthPolicy
-from gatepass.resources.backend import Backend
+from gatepass.resources.backend import Backend, Signing
 from gatepass.resources.base import FieldPath, Resource
 from gatepass.resources.db_service import DBService
 from gatepass.resources.gateway import Gateway
@@ -71,6 +72,11 @@ def credentials_of(
         except InvalidValueError as flaw:
             message = f"entry {need.entry} of Secret {need.secret} {flaw}"
             return {}, Fault(StatusReason.SECRET_INVALID, message, need.field)
+    signing = resource.spec.signing if isinstance(resource, Backend) else None
+    if signing and (
+        why := _why_not_sign(signing, found["signing_key"], found.get("signing_token"))
+    ):
+        return {}, Fault(StatusReason.SECRET_INVALID, f"it cannot sign: {why}", ("spec", "signing"))
     return found, None
 
 
@@ -86,6 +92,16 @@ def routes_certificate(gateway: Gateway, secrets: Secrets) -> tuple[str, Fault |
     need = needs_of(gateway)["tls.key"]
     message = f"in Secret {need.secret}, tls.key is not the key of the first of tls.crt"
     return "", Fault(StatusReason.SECRET_INVALID, message, need.field)
+
+
+@lru_cache(maxsize=1024)
+def _why_not_sign(signing: Signing, key: str, token: str | None) -> str | None:
+    """A gateway makes the same Signer, so a Backend that is in force can sign."""
+    try:
+        Signer(key.encode(), token=token, **signing.model_dump(exclude={"key_ref", "token_ref"}))
+    except InvalidValueError as error:
+        return str(error)
+    return None
 
 
 def _bounded(value: bytes, limit: int) -> bytes:
