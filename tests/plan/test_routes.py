@@ -168,3 +168,19 @@ def test_each_change_to_a_route_is_an_audit_event(apply):
     assert events["claim.served"]["resource"] == "AAuthPolicy default/signed"
     assert events["route.planned"]["policy"] == "AAuthPolicy default/signed"
     assert events["route.withdrawn"] == {"gateway": "default", "route": "theirs"}
+
+
+def test_a_namespace_that_no_key_lists_has_no_policy_in_force(apply):
+    plan = apply(aauth_policy(namespace="b"), aauth_policy(namespace="stranger"))
+    reasons = [status(plan, namespace=each).reason for each in ("b", "stranger")]
+    assert reasons == ["InForce", "NotDelegated"]
+
+
+def test_a_policy_too_many_holds_its_route_closed(world, apply):
+    world.restart(claims_per_namespace=1)
+    general = created(aauth_policy(name="general", namespace="a"), 1)
+    assert governors(apply(general).default_bundle) == [None, "a/general"]
+    plan = apply(general, created(aauth_policy("theirs", namespace="a"), 2))
+    assert status(plan, namespace="a").reason == "TooManyClaims"
+    assert governors(plan.default_bundle) == [None, None]
+    assert "Backend a/api" in plan.default_bundle.backends

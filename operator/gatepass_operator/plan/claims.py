@@ -161,6 +161,8 @@ def _tenant_faults(
     resource: Readable, named: Iterable[_Named], signers: Sequence[Signer]
 ) -> Iterator[Fault]:
     namespace = resource.metadata.namespace
+    if isinstance(resource, AAuthPolicy) and not signers:
+        yield Fault(StatusReason.NOT_DELEGATED, f"no SigningKey lists namespace {namespace}")
     for destination, field in named:
         if not any(not each.fault and covering_delegations(each, destination) for each in signers):
             message = f"no SigningKey delegates {destination} to namespace {namespace}"

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from gatepass.destinations import Destination
 from gatepass.permissions.claims import EVERYONE, Claim, Standing
+from gatepass.resources.aauth_policy import AAuthPolicy
 from gatepass.resources.base import FieldPath
 from gatepass_operator.plan.claimants import Claimant
 from gatepass_operator.plan.leases import Settings
@@ -24,6 +25,7 @@ class Ledger:
         self._holders: dict[tuple[str, Destination | None], Claim] = {}
         self._admin_urls: dict[Destination | None, Claim] = {}
         self._claimants = Counter[str]()
+        self._policies = Counter[str]()
         self._bytes = Counter[str]()
 
     def enter(self, claimant: Claimant, fields: Mapping[Destination, FieldPath]) -> Claimant:
@@ -37,7 +39,7 @@ class Ledger:
                 # No other fault matters until this one is mended.
                 others = [each for each in claimant.faults if each.reason is StatusReason.CONFLICT]
                 claimant = replace(claimant, claims=rest, faults=()).failing(*others, fault)
-        claimant = self._counted(claimant) or self._weighed(claimant)
+        claimant = self._counted(claimant) or self._surplus(claimant) or self._weighed(claimant)
         for claim in claimant.claims:
             if claim.is_url:
                 if claim.callers == EVERYONE:
@@ -71,6 +73,17 @@ class Ledger:
         claims = () if (tenant, None) in self._holders else (rest,)
         fault = Fault(StatusReason.TOO_MANY_CLAIMS, message)
         return Claimant(claimant.resource, claimant.gateway, claims, (fault,))
+
+    def _surplus(self, claimant: Claimant) -> Claimant | None:
+        """What becomes of one policy too many. It keeps its routes, as any faulty one does."""
+        tenant, most = claimant.resource.metadata.namespace, self._settings.claims_per_namespace
+        if claimant.resource.kind != AAuthPolicy.kind or tenant == self._settings.admin_namespace:
+            return None
+        self._policies[tenant] += 1
+        if self._policies[tenant] <= most:
+            return None
+        message = f"namespace {tenant} has more than {most} AAuthPolicies"
+        return replace(claimant, faults=()).failing(Fault(StatusReason.TOO_MANY_CLAIMS, message))
 
     def _weighed(self, claimant: Claimant) -> Claimant:
         costs = list(self._costs(claimant))

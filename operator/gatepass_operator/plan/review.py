@@ -33,7 +33,6 @@ _WARNINGS = {
     StatusReason.SECRET_MISSING,
     StatusReason.GATEWAY_MISSING,
     StatusReason.ROUTE_MISSING,
-    StatusReason.ROUTE_CLOSED,
     StatusReason.EXPIRED,
     StatusReason.WRONG_NAMESPACE,
 }

@@ -8,7 +8,6 @@ from gatepass.permissions.claims import Service
 from gatepass.resources.aauth_policy import AAuthPolicy
 from gatepass.resources.base import Ref
 from gatepass.resources.gateway import Gateway
-from gatepass.resources.routes import HttpRoute
 from gatepass_operator.plan.claimants import Claimant, Setting
 from gatepass_operator.plan.credentials import routes_certificate
 from gatepass_operator.plan.stand_ins import InvalidPolicy
@@ -34,7 +33,7 @@ def resolve_routes(
     """`claimants` are in the order of their rank. They come back with what policies must know."""
     checked, listeners = dict(claimants), {}
     for name, gateway in setting.gateways.items():
-        admin, routes = gateway.metadata.namespace, gateway.spec.http.routes
+        admin = gateway.metadata.namespace
         policies = sorted(
             (
                 c
@@ -43,12 +42,13 @@ def resolve_routes(
             ),
             key=lambda each: _precedence(each, admin),
         )
-        governors = {
-            route.name: next((each for each in policies if _seeks(each, route, admin)), None)
-            for route in routes
-        }
-        for policy in policies:
-            checked[policy.resource.ref] = _told(policy, gateway, governors)
+        governable = _governable(gateway)
+        sought = [_sought(each, governable) for each in policies]
+        governors: dict[str, Claimant] = {}
+        for policy, routes in zip(reversed(policies), reversed(sought), strict=True):
+            governors.update(dict.fromkeys(routes, policy))
+        for policy, routes in zip(policies, sought, strict=True):
+            checked[policy.resource.ref] = _told(policy, routes, gateway, governors)
         listeners[name] = _listener(gateway, claimants, governors, setting)
     return checked, listeners
 
@@ -63,17 +63,29 @@ def _precedence(policy: Claimant, admin: str) -> tuple[bool, bool]:
     return policy.resource.metadata.namespace != admin, _named_routes(policy) is None
 
 
-def _seeks(policy: Claimant, route: HttpRoute, admin: str) -> bool:
+def _governable(gateway: Gateway) -> Mapping[str, Sequence[str]]:
+    """For each namespace, the routes that its policies may govern."""
+    admin, found = gateway.metadata.namespace, dict[str, list[str]]()
+    for route in gateway.spec.http.routes:
+        for namespace in {admin, route.backend(admin).namespace}:
+            found.setdefault(namespace, []).append(route.name)
+    return found
+
+
+def _sought(policy: Claimant, governable: Mapping[str, Sequence[str]]) -> Sequence[str]:
     """Whether it is in force has no bearing: a route never falls to a weaker policy."""
-    named, namespace = _named_routes(policy), policy.resource.metadata.namespace
-    may_govern = namespace in (admin, route.backend(admin).namespace)
-    return may_govern and (named is None or route.name in named)
+    named, routes = _named_routes(policy), governable.get(policy.resource.metadata.namespace, ())
+    return routes if named is None else [each for each in named if each in routes]
 
 
-def _told(policy: Claimant, gateway: Gateway, governors: Mapping[str, Claimant | None]) -> Claimant:
+def _told(
+    policy: Claimant, sought: Sequence[str], gateway: Gateway, governors: Mapping[str, Claimant]
+) -> Claimant:
     """With a remark for each route that it wants in vain. If it has none, those are faults."""
-    remarks = tuple(_disappointments(policy, gateway, governors))
-    if any(each is policy for each in governors.values()):
+    if policy.faults and policy.faults[0].reason is StatusReason.TOO_MANY_CLAIMS:
+        return policy  # there may be thousands, and each would remark on every route
+    remarks = tuple(_disappointments(policy, sought, gateway, governors))
+    if any(governors[name] is policy for name in sought):
         return replace(policy, remarks=remarks)
     if remarks:
         return policy.failing(*remarks)
@@ -82,10 +94,9 @@ def _told(policy: Claimant, gateway: Gateway, governors: Mapping[str, Claimant |
 
 
 def _disappointments(
-    policy: Claimant, gateway: Gateway, governors: Mapping[str, Claimant | None]
+    policy: Claimant, sought: Sequence[str], gateway: Gateway, governors: Mapping[str, Claimant]
 ) -> Iterator[Fault]:
     admin, namespace = gateway.metadata.namespace, policy.resource.metadata.namespace
-    sought = [each.name for each in gateway.spec.http.routes if _seeks(policy, each, admin)]
     named = _named_routes(policy)
     for index, name in enumerate(sought if named is None else named):
         where = ("spec",) if named is None else (*_ROUTES, index)
@@ -93,7 +104,7 @@ def _disappointments(
             whose = "" if namespace == admin else f" to a Backend of namespace {namespace}"
             message = f"Gateway {gateway.metadata.name} has no route {name}{whose}"
             yield Fault(StatusReason.ROUTE_MISSING, message, where)
-        elif (winner := governors[name]) and winner is not policy:
+        elif (winner := governors[name]) is not policy:
             # A namespace's general policy is meant to give way to its own particular ones.
             is_own = winner.resource.metadata.namespace == namespace
             if not (is_own and _precedence(winner, admin) < _precedence(policy, admin)):
@@ -103,17 +114,17 @@ def _disappointments(
 def _listener(
     gateway: Gateway,
     claimants: Mapping[Ref, Claimant],
-    governors: Mapping[str, Claimant | None],
+    governors: Mapping[str, Claimant],
     setting: Setting,
 ) -> Listener:
     certificate, fault = routes_certificate(gateway, setting.secrets)
     routes, policies, warnings = [], {}, [fault] if fault else []
     for index, route in enumerate(gateway.spec.http.routes):
         wanted = route.backend(gateway.metadata.namespace)
-        backend, policy = claimants.get(wanted), governors[route.name]
+        backend, policy = claimants.get(wanted), governors.get(route.name)
         problems = _backend_problem(wanted, backend, gateway), _policy_problem(policy)
         warnings += (
-            Fault(StatusReason.ROUTE_CLOSED, f"route {route.name} is closed: {why}", where)
+            Fault(StatusReason.IN_FORCE, f"route {route.name} is closed: {why}", where)
             for why, where in zip(problems, _fields_of_route(index), strict=True)
             if why
         )

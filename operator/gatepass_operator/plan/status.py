@@ -25,7 +25,6 @@ class StatusReason(StrEnum):
     NAMESPACE_NOT_ALLOWED = "NamespaceNotAllowed"
     ADMIN_ONLY = "AdminOnly"
     ROUTE_MISSING = "RouteMissing"
-    ROUTE_CLOSED = "RouteClosed"
     WRONG_NAMESPACE = "WrongNamespace"
     INVALID = "Invalid"
     PENDING = "Pending"
