@@ -116,7 +116,7 @@ def test_pythons_clients_go_on_after_a_denial(agent, seen):
 
 
 @both_names
-def test_curl_keeps_its_connection(agent, seen, base):
+def test_a_denial_does_not_cost_the_connection(agent, seen, base):
     report = "-w", "%{stderr}%{http_code}:%{num_connects} "
     urls = f"{base}/v1/a", f"{base}/admin", f"{base}/v1/b"
     assert agent.run(require("curl"), "-qsS", *report, *urls).stderr == "200:1 403:0 200:0 "

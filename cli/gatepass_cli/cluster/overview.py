@@ -44,18 +44,20 @@ async def cluster_overview() -> Overview:
 
 
 async def read_resources(api: Api) -> dict[Ref, Custom]:
-    try:
-        return {
-            Ref(model.kind, *key_of(body)): reduce_custom(body, None)
-            for model in CUSTOM_KINDS
-            for body in await api.items(Kind.of(model))
-        }
-    except ApiError as error:
-        if error.status == 404:
-            raise GatepassError(
-                "Gatepass is not installed in the current kubeconfig's cluster"
-            ) from None
-        raise
+    """An installation of an earlier release lacks the later kinds."""
+    found = {}
+    for model in CUSTOM_KINDS:
+        try:
+            for body in await api.items(Kind.of(model)):
+                found[Ref(model.kind, *key_of(body))] = reduce_custom(body, None)
+        except ApiError as error:
+            if error.status != 404:
+                raise
+            if model is Gateway:
+                raise GatepassError(
+                    "Gatepass is not installed in the current kubeconfig's cluster"
+                ) from None
+    return found
 
 
 def report_of(ref: Ref, stored: Custom) -> Report:
