@@ -27,6 +27,7 @@ PATHS = st.lists(st.sampled_from(PIECES), max_size=9).map(lambda each: "/v1/" + 
         ("/v1/..", "/"),
         ("/%7euser/%c3%a9", "/~user/%C3%A9"),
         ("/a//b", "/a//b"),
+        ("/%E0%A4%85%F0%9F%98%80%E9", "/%E0%A4%85%F0%9F%98%80%E9"),
         ("/.well-known/a..b/...c", "/.well-known/a..b/...c"),
         ("/100%25", "/100%25"),
         ("/models/a:generate;v=1", "/models/a:generate;v=1"),
@@ -42,6 +43,7 @@ def test_the_normal_form(raw, normal):
         *("*", "v1", "/a b", "/a\\b", "/a#b", "/%", "/%zz", "/é", "/" + "a" * 8192),
         *("/v1/..;/admin", "/v1/..%3b/admin", "/v1/.;x/a", "/v1/..%2fadmin", "/v1/..%5cadmin"),
         *("/v1/%252e%252e/admin", "/v1/..%20/admin", "/v1/a%00.json", "/v1/a%0d%0aX", "/v1/..%3f"),
+        *("/v1/%c0%ae%c0%ae/admin", "/v1/..%c1%9cadmin", "/v1/..%e0%80%afa", "/v1/..%f0%80%80%afa"),
     ],
 )
 def test_a_path_that_servers_would_read_differently_is_refused(raw):

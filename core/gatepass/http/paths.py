@@ -19,6 +19,8 @@ _NOT_IN_A_PATH = re.compile(rb"[^\x21-\x7e]|[\\#]|%(?![0-9A-Fa-f]{2})")
 _ESCAPE = re.compile(r"%[0-9A-Fa-f]{2}")
 _UNRESERVED = re.compile(r"[\w.~-]", re.ASCII)
 _ESCAPED_SEPARATOR = re.compile(r"%(?:25)*(?:2F|5C)", re.IGNORECASE)
+# A lax decoder takes overlong UTF-8, such as %C0%AE, for ASCII.
+_OVERLONG = re.compile(r"%(?:C[01]%[89AB]|E0%[89]|F0%8)")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 # Some servers trim a segment, or drop its parameters, before they look for dots.
 _DOTS = re.compile(r"/ *\.[. ]*(?:[/;?#]|$)")
@@ -45,6 +47,8 @@ def read_path(raw: bytes) -> Path:
     if _NOT_IN_A_PATH.search(raw):
         raise InvalidValueError("the path has a character that must be percent-encoded")
     normal = _without_dots(_ESCAPE.sub(_normal_escape, raw.decode()))
+    if _OVERLONG.search(normal):
+        raise InvalidValueError("the path has overlong UTF-8")
     readings = _readings(normal)
     if any(_DOTS.search(each) or _CONTROL.search(each) for each in readings):
         raise InvalidValueError("the path hides a dot segment or a control character")
