@@ -17,7 +17,7 @@ from tests.support.tunnel import free_port
 SPOOFED = [
     *("X-Auth-User-ID", "x-auth-scopes", "X_Auth_User_ID", "X-AUTH_Actor.ID", "X-Workspace-ID"),
     *("X-Aether-Caller-Subject", "x_aether_caller_topic", "X-Forwarded-Host", "X-Original-URL"),
-    *("Forwarded", "Proxy"),
+    *("Forwarded", "Proxy", "X-Remote-User", "True-Client-IP"),
 ]
 
 

@@ -67,6 +67,14 @@ def test_the_backends_rules_bind_outside_callers_who_can_forge_nothing(served, o
     )
 
 
+def test_outside_callers_and_agents_share_no_connection(served, outside):
+    served.publish_route(OPEN)
+    for client in (outside, served.client()) * 2:
+        assert client.get("/").status_code == 200
+    first, second, third, fourth = (each.peer for each in served.upstream.seen)
+    assert first == third != second == fourth
+
+
 def test_a_change_of_policy_ends_a_stream_and_other_changes_do_not(served, outside):
     served.publish_route(OPEN)
     with outside.stream("GET", "/events") as response:

@@ -30,14 +30,14 @@ class Catalogue:
         self.routes = RouteTable(book.bundle.routes)
         for key, target in list(self._targets.items()):
             if book.backend(key) is not target.terms:
-                self._targets.pop(key).pool.close()
+                self._targets.pop(key).close()
         self._guards = {
             key: kept for key, kept in self._guards.items() if book.policy(key) is kept[0]
         }
 
     def close(self) -> None:
         for target in self._targets.values():
-            target.pool.close()
+            target.close()
 
     def target(self, key: str | None) -> Target:
         if (target := self._targets.get(key)) is None:

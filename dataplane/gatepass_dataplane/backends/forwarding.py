@@ -128,7 +128,8 @@ class _Run:
 
     def send(self, headers: Headers) -> None:
         target = self._target
-        self._exchange.forward(target.pool, self._outgoing(), headers, target.limits, self._ended)
+        pool = target.outside_pool if self._caller.is_outside else target.pool
+        self._exchange.forward(pool, self._outgoing(), headers, target.limits, self._ended)
 
     async def send_slowly(self, headers: Headers) -> None:
         """Nothing is sent that cannot be recorded, and under `strict`, that has not been."""

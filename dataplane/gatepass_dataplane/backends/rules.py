@@ -10,9 +10,10 @@ from gatepass_dataplane.backends.refusals import Refused
 from gatepass_dataplane.http.exchanges import Request
 from gatepass_dataplane.http.problems import Headers, ProblemError
 
-# Frameworks believe these over the request's own host, path and peer.
-_REDIRECTING_PREFIXES = (b"x-forwarded-", b"x-original-", b"x-rewrite-", b"x-envoy-")
-_REDIRECTING = {b"forwarded", b"x-host", b"x-real-ip", b"x-middleware-subrequest", b"proxy"}
+# Frameworks believe these over the request's own host, path, peer and user.
+_REDIRECTING_PREFIXES = (b"x-forwarded-", b"x-original-", b"x-rewrite-", b"x-envoy-", b"x-remote-")
+_REDIRECTING = {b"forwarded", b"x-host", b"x-middleware-subrequest", b"proxy"}
+_REDIRECTING |= {b"x-real-ip", b"x-client-ip", b"true-client-ip", b"remote-user"}
 _OVERRIDES = {b"x-http-method-override", b"x-http-method", b"x-method-override"}
 _NEVER_FORWARDED = {b"CONNECT", b"TRACE", b"TRACK"}  # the last two echo the credential
 _LOOPBACK = {b"localhost", b"127.0.0.1", b"[::1]"}

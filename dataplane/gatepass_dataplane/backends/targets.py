@@ -40,7 +40,13 @@ class Target:
             response_bytes=spec.max_response_body_bytes,
         )
         tls = upstream_context(spec.upstream_ca) if url.scheme == "https" else None
-        self.pool = Pool(self._dial, url.authority.encode(), tls, url.destination.host)
+        where = url.authority.encode(), tls, url.destination.host
+        # Apart, so that callers from outside cannot take up the agents' connections.
+        self.pool, self.outside_pool = Pool(self._dial, *where), Pool(self._dial, *where)
+
+    def close(self) -> None:
+        self.pool.close()
+        self.outside_pool.close()
 
     async def _dial(self, protocol: Callable[[], asyncio.Protocol]) -> None:
         host, port = self.terms.spec.url.destination
