@@ -164,3 +164,6 @@ def test_a_route_serves_signed_callers_from_outside_and_no_agent(
     cluster.apply(front())
     until(lambda: not cluster.get("service/gatepass-http-front"), "the Service to go")
     cluster.wait(gateway)
+    # Later tests count the installation's gateway pods.
+    cluster.delete(gateway)
+    until(lambda: not cluster.items("pods", "-l", "gatepass.dev/gateway=front"), "its pod to go")
