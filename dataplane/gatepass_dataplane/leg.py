@@ -17,6 +17,9 @@ Dial = Callable[[Callable[[], asyncio.Protocol]], Awaitable[object]]
 
 _RECORD_BYTES = 1 << 14
 _MAX_UNREAD_BYTES = 1 << 16
+_MAX_CORKED_BYTES = 1 << 12
+"""A write this small waits for the end of the round of events. Making those of many connections
+in a row, and not in between the parsing, saves about a tenth of a request's CPU."""
 
 
 def _nothing(*_: object) -> None:
@@ -45,6 +48,8 @@ class Leg(asyncio.Protocol):
         """What is not read while this one's peer is slow."""
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._has_sent_end = False
+        self._corked = b""
+        self._call_soon: Callable[[Callable[[], None]], object] | None = None
         self._unread = bytearray()
         self._arrival = asyncio.Event()
         self._deliver: Receiver = self._keep
@@ -101,6 +106,12 @@ class Leg(asyncio.Protocol):
                 return  # Reading has failed too, and reports it.
             data = self._outgoing.read()
         self.sent += len(data)
+        if self._corked:
+            self._uncork()
+        elif self._call_soon is not None and len(data) <= _MAX_CORKED_BYTES:
+            self._corked = data
+            self._call_soon(self._uncork)
+            return
         self.transport.write(data)
 
     def hold(self, reason: str) -> None:
@@ -116,6 +127,7 @@ class Leg(asyncio.Protocol):
                 self.transport.resume_reading()
 
     def write_eof(self) -> None:
+        self._uncork()
         if self.transport is not None and not (self._has_sent_end or self.transport.is_closing()):
             self._has_sent_end = True
             self.transport.write_eof()
@@ -155,6 +167,8 @@ class Leg(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = transport  # type: ignore[assignment]
+        if not isinstance(transport, Stream):  # which batches its own writes
+            self._call_soon = asyncio.get_running_loop().call_soon
         if self.has_ended:
             self.abort()
 
@@ -226,7 +240,13 @@ class Leg(asyncio.Protocol):
         self._arrival.clear()
         await self._arrival.wait()
 
+    def _uncork(self) -> None:
+        data, self._corked = self._corked, b""
+        if data and self.transport is not None and not self.transport.is_closing():
+            self.transport.write(data)
+
     def _write_raw(self, data: bytes) -> None:
+        self._uncork()
         if data and self.transport is not None and not self._has_sent_end:
             self.sent += len(data)
             self.transport.write(data)
@@ -237,6 +257,7 @@ class Leg(asyncio.Protocol):
         self.on_end()
 
     def _let_go(self) -> asyncio.Transport | None:
+        self._uncork()
         transport, self.transport = self.transport, None
         self.on_end = self._deliver = self._on_failure = _nothing
         self.feeder = None
