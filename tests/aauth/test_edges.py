@@ -14,13 +14,14 @@ from tests.aauth.signed import (
     NOW,
     header,
     hwk,
+    jwt,
     message,
     refusal,
     signed,
     verify,
     with_header,
 )
-from tests.support.aauth import AUDIENCE
+from tests.support.aauth import AUDIENCE, Issuer
 from tests.support.programs import GATEPASS
 
 
@@ -70,3 +71,19 @@ def test_curls_name_for_a_file_is_not_signed_as_the_body(tmp_path):
     done = subprocess.run(command, capture_output=True, text=True)
     assert (done.returncode, done.stdout) == (1, "")
     assert "--data-file" in done.stderr
+
+
+def test_only_a_loopback_issuer_in_development_may_name_agents_of_another_domain():
+    name = "aauth:bot@partner.example"
+
+    def request(url):
+        return signed(jwt(Issuer(url, ISSUER.key).token("agent", KEY, now=NOW, sub=name)))
+
+    local = request("https://localhost")
+    assert verify(local, allow_loopback_http=True).claims.agent_delegate == name
+    for refused in (
+        refusal(local),
+        refusal(local, allow_loopback_http=True, strict=True),
+        refusal(request(ISSUER.url), allow_loopback_http=True),
+    ):
+        assert "its issuer's domain" in refused.detail

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from gatepass.aauth.errors import Code, SignatureError, Step, quoted
-from gatepass.aauth.issuers import is_identifier
+from gatepass.aauth.issuers import is_identifier, is_loopback
 from gatepass.aauth.jwts import Jwt, invalid_jwt
 from gatepass.aauth.keys import read_jwk
 from gatepass.aauth.messages import Claims, KeyRef, Options
@@ -94,7 +94,10 @@ def _agent_claims(payload: Mapping[str, Any], claims: Claims, options: Options) 
     # Earlier providers name their agents freely. None may use another provider's names.
     if options.strict or subject.lower().startswith("aauth:"):
         agent, authority = _AGENT.fullmatch(subject), payload["iss"].partition("://")[2]
-        if not agent or agent[1] not in (authority, re.sub(r":\d+$", "", authority)):
+        host = re.sub(r":\d+$", "", authority)
+        # In development, an issuer on the loopback stands in for one that has a domain.
+        stands_in = options.allow_loopback_http and not options.strict and is_loopback(host)
+        if not agent or not (agent[1] in (authority, host) or stands_in):
             raise invalid_jwt("the token's sub must be aauth:NAME@DOMAIN, in its issuer's domain")
     if (parent := _optional(payload, "parent_agent")) and not _AGENT.fullmatch(parent):
         raise invalid_jwt("the token's parent_agent must be aauth:NAME@DOMAIN")
