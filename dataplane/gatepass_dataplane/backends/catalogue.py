@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from gatepass.logs import get_logger
+from gatepass.permissions.bundle import Bundle
 from gatepass.permissions.reasons import Reason
 from gatepass_dataplane.aauth.guard import Guard
 from gatepass_dataplane.aauth.guards import Guards
@@ -11,7 +12,7 @@ from gatepass_dataplane.backends.refusals import Refused
 from gatepass_dataplane.backends.routes import RouteTable
 from gatepass_dataplane.backends.targets import Target
 from gatepass_dataplane.gateway.gate import Gate
-from gatepass_dataplane.gateway.inspection import PolicyTerms
+from gatepass_dataplane.gateway.inspection import BackendTerms, PolicyTerms
 from gatepass_dataplane.http.problems import ProblemError
 
 log = get_logger()
@@ -21,6 +22,7 @@ class Catalogue:
     def __init__(self, gate: Gate, guards: Guards) -> None:
         self._gate, self._make_guard = gate, guards.guard
         self._targets: dict[str | None, Target] = {}
+        self._broken: dict[str | None, BackendTerms] = {}
         self._guards: dict[str | None, tuple[PolicyTerms, Guard]] = {}
         self.refresh()
 
@@ -31,6 +33,7 @@ class Catalogue:
         for key, target in list(self._targets.items()):
             if book.backend(key) is not target.terms:
                 self._targets.pop(key).close()
+        self._broken = {key: old for key, old in self._broken.items() if book.backend(key) is old}
         self._guards = {
             key: kept for key, kept in self._guards.items() if book.policy(key) is kept[0]
         }
@@ -41,10 +44,7 @@ class Catalogue:
 
     def target(self, key: str | None) -> Target:
         if (target := self._targets.get(key)) is None:
-            gate = self._gate
-            if isinstance(terms := gate.terms.backend(key), Reason):
-                raise Refused.BACKEND_UNAVAILABLE.because("The Backend is not in force.")
-            target = self._targets[key] = Target(terms, gate.resolver, gate.whereabouts)
+            target = self._targets[key] = self._build(key)
         return target
 
     def guard(self, key: str | None) -> Guard:
@@ -54,8 +54,45 @@ class Catalogue:
             self._guards[key] = terms, self._make_guard(terms.name, terms.spec, terms.credentials)
         return self._guards[key][1]
 
-    def guards_nearest_the_root(self) -> Iterator[Guard]:
-        routes = sorted(self._gate.terms.bundle.routes, key=lambda route: len(route.path_prefix))
-        for key in dict.fromkeys(route.policy for route in routes):
+    def publishers(self) -> Iterator[Guard]:
+        for key in _publishers(self._gate.terms.bundle):
             with suppress(ProblemError):
                 yield self.guard(key)
+
+    def _build(self, key: str | None) -> Target:
+        gate = self._gate
+        if isinstance(terms := gate.terms.backend(key), Reason):
+            raise Refused.BACKEND_UNAVAILABLE.because("The Backend is not in force.")
+        if key not in self._broken:
+            try:
+                return Target(terms, gate.resolver, gate.whereabouts)
+            except (
+                Exception
+            ) as error:  # a tenant wrote it, and a review that fails ends the gateway
+                self._broken[key] = terms
+                log.error("cannot set up a Backend", backend=terms.name, error=str(error))
+        raise Refused.BACKEND_UNAVAILABLE.because("The Backend is faulty. See the gateway's log.")
+
+
+def _publishers(bundle: Bundle) -> list[str]:
+    """The policies that may publish a resource's documents, the first choice first.
+
+    Those speak for all routes, so a tenant's policy must govern the root, or have no neighbours.
+    """
+    has_one_owner = len({_namespace(route.policy) for route in bundle.routes}) == 1
+    ranked = []
+    for route in bundle.routes:
+        if route.policy is None:
+            continue
+        backend = bundle.backends.get(route.backend or "")
+        # A tenant's policy governs only the routes to its own Backends.
+        is_admins = backend is not None and backend.callers != _namespace(route.policy)
+        if is_admins or has_one_owner or route.path_prefix == "/":
+            resource = bundle.aauth_policies[route.policy].spec.get("resource")
+            has_key = isinstance(resource, dict) and "keyRef" in resource
+            ranked.append((not is_admins, not has_key, len(route.path_prefix), route.policy))
+    return list(dict.fromkeys(policy for *_, policy in sorted(ranked)))
+
+
+def _namespace(policy: str | None) -> str | None:
+    return policy and policy.partition(" ")[2].partition("/")[0]

@@ -44,10 +44,7 @@ class Forwarder:
         """Raises the `ProblemError` of a request that policy denies."""
         target, request = lookup(), exchange.request
         target.rules.check(request.method, path)
-        headers = target.rules.headers_to_send(request.headers, may_override=not caller.is_outside)
-        if target.mints:
-            headers += caller.headers
-        headers += target.credential
+        headers = _headers_for(target, request, caller)
         run = _Run(self, exchange, caller, path, target, lookup)
         if target.must_wait or not self.ledger.audit.has_room():
             self.in_background(run.send_slowly(headers), exchange)
@@ -135,14 +132,17 @@ class _Run:
         """Nothing is sent that cannot be recorded, and under `strict`, that has not been."""
         audit, target = self._owner.ledger.audit, self._target
         try:
+            await audit.room(AUDIT_DEADLINE_SECONDS)  # a body that fails is recorded too
             has_body = target.signer and self._exchange.request.length != 0
             body = await self._exchange.read_body(target.limits) if has_body else None
             await audit.room(AUDIT_DEADLINE_SECONDS)
             if target.terms.settings.strict_audit:
                 self._write_early()
                 await audit.durable(AUDIT_DEADLINE_SECONDS)
-            self._target = self._latest()
-            headers += self._signature(target, headers, body)
+            if (latest := self._latest()) is not target:
+                self._target = latest
+                headers = _headers_for(latest, self._exchange.request, self._caller)
+            headers += self._signature(latest, headers, body)
         except AuditUnavailableError:
             unrecordable = Refused.AUDIT_UNAVAILABLE.because("Gatepass cannot write its audit log.")
             if self._record is None:
@@ -223,6 +223,14 @@ class _Run:
         about = _about(self._exchange.request, self._path.normal)
         text = f'{self._caller.details},{self._target.details},{about},"policy_decision":"allow"'
         return self._owner.ledger.audit.append_encoded(event, f"{text},{outcome}}}")
+
+
+def _headers_for(target: Target, request: Request, caller: Caller) -> Headers:
+    headers = target.rules.headers_to_send(request.headers, may_override=not caller.is_outside)
+    if target.mints:
+        headers += caller.headers
+    headers += target.credential
+    return headers
 
 
 def _about(request: Request, path: bytes) -> str:

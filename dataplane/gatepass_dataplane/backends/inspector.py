@@ -40,7 +40,7 @@ class HttpInspector:
             passage.on_closed(connection)
 
         lookup = partial(self._catalogue.target, terms.key)
-        handler = TunnelHandler(passage, self._forwarder, lookup)
+        handler = TunnelHandler(passage, terms, self._forwarder, lookup)
         self._tunnels.add(connection := connection_for(passage, terms, handler, closed))
         return connection
 

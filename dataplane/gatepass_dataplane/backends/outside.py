@@ -72,7 +72,7 @@ class OutsideHandler:
 
     def _publish(self, exchange: Exchange, path: Path) -> bool:
         """A resource's documents are at the root, whatever its routes' prefixes are."""
-        for guard in self._catalogue.guards_nearest_the_root():
+        for guard in self._catalogue.publishers():
             if response := guard.document(path.readings[0], exchange.request, self._scheme):
                 exchange.answer(*response)
                 return True

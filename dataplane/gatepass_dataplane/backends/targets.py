@@ -31,7 +31,7 @@ class Target:
         self.credential = _credential(terms)
         self.signer = _signer(terms)
         self.must_wait = bool(self.signer) or terms.settings.strict_audit
-        self.details = encode_details({"backend": terms.name, "upstream": str(url)})[1:-1]
+        self.details = details_of(terms)
         self.limits = Limits(
             first_byte=spec.first_byte_timeout.total_seconds(),
             idle=spec.idle_timeout.total_seconds(),
@@ -76,6 +76,11 @@ class Target:
             raise Refused.ADDRESS_CLAIMED.because(
                 "The Backend's url leads, or may lead, to what another resource claims."
             )
+
+
+def details_of(terms: BackendTerms) -> str:
+    """Members of a JSON object, for the audit record of each request."""
+    return encode_details({"backend": terms.name, "upstream": str(terms.spec.url)})[1:-1]
 
 
 def _credential(terms: BackendTerms) -> Headers:

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 from gatepass_dataplane.backends.callers import agent_in
-from gatepass_dataplane.backends.forwarding import Forwarder
+from gatepass_dataplane.backends.forwarding import Forwarder, Lookup
 from gatepass_dataplane.backends.rules import check_host, path_of
-from gatepass_dataplane.backends.targets import Target
+from gatepass_dataplane.backends.targets import details_of
 from gatepass_dataplane.gateway.inspection import BackendTerms, Passage
 from gatepass_dataplane.http.exchanges import Exchange
 from gatepass_dataplane.http.problems import ProblemError
@@ -14,10 +14,12 @@ from gatepass_dataplane.http.tls import server_context
 
 
 class TunnelHandler:
-    def __init__(self, passage: Passage, forwarder: Forwarder, lookup: Callable[[], Target]):
+    def __init__(
+        self, passage: Passage, terms: BackendTerms, forwarder: Forwarder, lookup: Lookup
+    ) -> None:
         self._forwarder, self._lookup = forwarder, lookup
         self._destination, self._caller = passage.destination, agent_in(passage)
-        self._details = f"{self._caller.details},{lookup().details}"
+        self._details = f"{self._caller.details},{details_of(terms)}"
         self._checked_host: bytes | None = None
 
     def handle(self, exchange: Exchange) -> None:
