@@ -1,6 +1,7 @@
 """The listener for callers from outside. What a policy decides is tested in tests/guard."""
 
 import ssl
+import subprocess
 
 import httpx
 import pytest
@@ -10,6 +11,7 @@ from gatepass.pki.certificates import certificate_pem
 from gatepass.pki.inspection import InspectionAuthority
 from gatepass.times import utc_now
 from tests.support.policy import aauth_policy, backend, gateway, route, secret
+from tests.support.programs import require
 
 OPEN = aauth_policy(mode="Optional")
 
@@ -105,3 +107,16 @@ def test_with_a_certificate_it_serves_tls_and_never_falls_back(served):
         response = client.get(served.outside.replace("http:", "https:"))
     assert (response.http_version, response.status_code) == ("HTTP/2", 200)
     assert served.upstream.last.headers["X-Forwarded-Proto"] == "https"
+
+
+def test_a_certificate_that_openssl_refuses_closes_the_listener(served, tmp_path):
+    weak = "req -x509 -newkey rsa:1024 -nodes -subj /CN=front -keyout tls.key -out tls.crt"
+    subprocess.run([require("openssl"), *weak.split()], cwd=tmp_path, check=True)
+    pair = {name: (tmp_path / name).read_text() for name in ("tls.crt", "tls.key")}
+    front = gateway(http={"routes": [route()], "certificateRef": {"name": "front"}})
+    served.publish_backend(front, OPEN, secret("front", **pair))
+    for url in (served.outside, served.outside.replace("http:", "https:")):
+        with pytest.raises(httpx.TransportError):
+            httpx.get(url, trust_env=False, verify=False)
+    log = served.installation.new_log()
+    assert (log.count("the routes' certificate is unusable"), "Traceback" in log) == (1, False)

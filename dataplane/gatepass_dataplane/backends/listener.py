@@ -1,9 +1,13 @@
 """The listener for callers from outside."""
 
 import asyncio
+import ssl
 from collections.abc import Callable
+from functools import lru_cache
 
 from gatepass.destinations import Destination
+from gatepass.errors import InvalidValueError
+from gatepass.logs import get_logger
 from gatepass.tunnel import sockets
 from gatepass_dataplane.backends.outside import OutsideHandler
 from gatepass_dataplane.gateway.terms import TermsBook
@@ -12,6 +16,8 @@ from gatepass_dataplane.http.tls import server_context
 
 MAX_CONNECTIONS = 4096
 _IDLE_SECONDS = 75.0  # longer than the 60 s after which load balancers close theirs
+
+log = get_logger()
 
 
 class Listener:
@@ -51,14 +57,14 @@ class Listener:
             connection.drain()
 
     def _accept(self, transport: asyncio.Transport) -> None:
-        uses_tls, certificate = self._uses_tls, self._book.secrets.routes_certificate
-        peer = sockets.peer_of(transport)
-        if peer is None or (uses_tls and not certificate) or not self._make_room():
+        uses_tls, peer = self._uses_tls, sockets.peer_of(transport)
+        tls = _context(self._book.secrets.routes_certificate) if uses_tls else None
+        if peer is None or (uses_tls and tls is None) or not self._make_room():
             transport.abort()
             return
         connection = ClientConnection(
             self._handler("https" if uses_tls else "http", peer.host, str(peer)),
-            tls=server_context(certificate.encode()) if uses_tls else None,
+            tls=tls,
             needs_tls=uses_tls,
             idle_timeout=_IDLE_SECONDS,
             on_closed=self._closed,
@@ -82,6 +88,16 @@ class Listener:
         self._connections.pop(connection, None)
         if not self._connections:
             self.emptied.set()
+
+
+@lru_cache(maxsize=1)
+def _context(certificate: str) -> ssl.SSLContext | None:
+    """A failure is remembered too, so that it is logged once and not for each caller."""
+    try:
+        return server_context(certificate.encode()) if certificate else None
+    except InvalidValueError as error:
+        log.error("the routes' certificate is unusable", cause=str(error))
+        return None
 
 
 class _Arrival(asyncio.Protocol):
