@@ -62,6 +62,17 @@ def test_a_request_is_forwarded_and_recorded(served):
     assert opened[records[-1]["tunnel"]]["claim"] == "Backend default/api"
 
 
+def test_a_long_path_is_recorded_whole_if_it_was_forwarded(served):
+    served.publish_backend(allowPaths=["/v1/*"])
+    allowed, denied = (f"/{first}/{'a' * 8000}/end" for first in ("v1", "v2"))
+    assert [verbatim(served, "GET", each) for each in (allowed, denied)] == [
+        200,
+        "path_not_allowed",
+    ]
+    assert served.records("proxy_http_routed")[0]["path"] == allowed
+    assert served.records("proxy_http_failed")[0]["path"] == denied[:1024]
+
+
 def test_a_denial_names_its_rule_and_its_record(served):
     served.publish_backend(allowPaths=["/v1/*"], allowMethods=["get"])
     client = served.client()

@@ -54,7 +54,7 @@ class Forwarder:
 
     def refuse(self, exchange: Exchange, details: str, problem: ProblemError) -> None:
         """`details` is the start of a JSON object, as a `Caller`'s is."""
-        path = exchange.request.target.partition(b"?")[0]
+        path = exchange.request.target.partition(b"?")[0][:_MAX_QUOTED]
         record = self.note_denial(f"{details},{_about(exchange.request, path)}", problem)
         exchange.answer(*problem.as_response(record))
 
@@ -237,7 +237,7 @@ def _about(request: Request, path: bytes) -> str:
     """The query is left out: callers put secrets there."""
     method = quoted(request.method[:_MAX_QUOTED].decode("latin-1"))
     host = quoted(request.authority[:_MAX_QUOTED].decode("latin-1"))
-    return f'"method":{method},"host":{host},"path":{quoted(path[:_MAX_QUOTED].decode("latin-1"))}'
+    return f'"method":{method},"host":{host},"path":{quoted(path.decode("latin-1"))}'
 
 
 def _why(problem: ProblemError) -> dict[str, str]:
