@@ -234,7 +234,7 @@ def test_other_labels_are_ignored():
         (IDENTIFIED.replace("aauth-agent.json", "../x"), "invalid_key"),
         (IDENTIFIED.replace('"key-1"', "1"), "invalid_key"),
     ],
-    ids=lambda value: value[:24],
+    ids=lambda value: value[:12],  # short of the random keys
 )
 def test_keys_that_are_refused(signature_key, code):
     assert refusal(signed(signature_key)).code == code
