@@ -3,6 +3,7 @@
 import os
 import secrets
 import subprocess
+from abc import ABC, abstractmethod
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -152,15 +153,16 @@ class Server18(Server):
         return self.bin.parent
 
 
-class Reachable:
+class Reachable(ABC):
     """A database as its clients see it. Options are libpq's, and None leaves one out."""
 
     def __init__(self, server, database):
         self.server, self.database = server, database
         self._connections = []
 
+    @abstractmethod
     def defaults(self):
-        raise NotImplementedError
+        """The connection's parameters."""
 
     def dsn(self, **options):
         """A URL, which libpq, asyncpg and node-postgres all read."""

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import threading
+from abc import ABC, abstractmethod
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -36,11 +37,12 @@ for line in sys.stdin:
 """
 
 
-class Shell:
+class Shell(ABC):
     """`sh(script)` and `python(code)` give the `CompletedProcess`. Arguments follow the text."""
 
+    @abstractmethod
     def run(self, *argv):
-        raise NotImplementedError
+        """Run a command to its end."""
 
     def sh(self, script, *arguments):
         return self.run("sh", "-c", script, "sh", *arguments)

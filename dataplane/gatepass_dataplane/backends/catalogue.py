@@ -66,9 +66,7 @@ class Catalogue:
         if key not in self._broken:
             try:
                 return Target(terms, gate.resolver, gate.whereabouts)
-            except (
-                Exception
-            ) as error:  # a tenant wrote it, and a review that fails ends the gateway
+            except Exception as error:  # a tenant wrote it, and a failed review ends the gateway
                 self._broken[key] = terms
                 log.error("cannot set up a Backend", backend=terms.name, error=str(error))
         raise Refused.BACKEND_UNAVAILABLE.because("The Backend is faulty. See the gateway's log.")

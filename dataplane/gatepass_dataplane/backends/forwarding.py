@@ -16,7 +16,8 @@ from gatepass_dataplane.backends.callers import Caller
 from gatepass_dataplane.backends.refusals import Refused
 from gatepass_dataplane.backends.targets import Target
 from gatepass_dataplane.http.exchanges import Exchange, Request
-from gatepass_dataplane.http.problems import Headers, Kind, ProblemError
+from gatepass_dataplane.http.problems import Headers, ProblemError
+from gatepass_dataplane.http.reasons import internal_error
 from gatepass_dataplane.ledger import AUDIT_DEADLINE_SECONDS, Ledger
 
 ROUTED, FAILED, STREAM_CLOSED = "proxy_http_routed", "proxy_http_failed", "proxy_http_stream_closed"
@@ -71,8 +72,7 @@ class Forwarder:
             self._tasks.remove(task)
             if not task.cancelled() and (error := task.exception()):
                 log.error("a request failed", exc_info=error)
-                problem = ProblemError(Kind.UNKNOWN, "internal_error", "See the gateway's log.")
-                exchange.answer(*problem.as_response(None))
+                exchange.answer(*internal_error().as_response(None))
 
         self._tasks.add(task := asyncio.create_task(work))
         task.add_done_callback(done)

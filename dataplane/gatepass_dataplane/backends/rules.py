@@ -19,6 +19,7 @@ _NEVER_FORWARDED = {b"CONNECT", b"TRACE", b"TRACK"}  # the last two echo the cre
 _LOOPBACK = {b"localhost", b"127.0.0.1", b"[::1]"}
 _KEEP, _DROP, _OVERRIDE = range(3)
 _LONGEST_REMEMBERED = 256
+_MOST_REMEMBERED = 256
 
 
 def path_of(request: Request) -> Path:
@@ -90,7 +91,7 @@ class Rules:
             fate = _DROP
         else:
             fate = _OVERRIDE if spelling in _OVERRIDES else _KEEP
-        if len(name) <= _LONGEST_REMEMBERED > len(self._fates):
+        if len(name) <= _LONGEST_REMEMBERED and len(self._fates) < _MOST_REMEMBERED:
             self._fates[name] = fate
         return fate
 

@@ -6,7 +6,6 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from cryptography.exceptions import UnsupportedAlgorithm
-from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519
 from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
 
@@ -177,9 +176,7 @@ def _loaded(pem: bytes) -> PrivateKeyTypes | str:
 
 def _pem(key: PrivateKeyTypes) -> str:
     """Only the key is passed on, and nothing that was pasted with it."""
-    return key.private_bytes(
-        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-    ).decode()
+    return keys.private_key_pem(key).decode()
 
 
 _ENTRIES: Mapping[str, tuple[FieldPath, Callable[[bytes], str]]] = {
