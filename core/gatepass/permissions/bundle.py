@@ -87,6 +87,10 @@ class GatewaySettings(Part):
     idle_timeout: timedelta = timedelta(hours=1)
     drain_timeout: timedelta = timedelta(seconds=30)
     strict_audit: bool = omitted_if_empty(False)
+    tunnels_per_namespace: int = omitted_if_empty(0)
+    tunnel_bytes: int = omitted_if_empty(0)
+    request_body_bytes: int = omitted_if_empty(0)
+    """The three quotas. 0 is none."""
 
 
 class Bundle(Part):
@@ -110,7 +114,9 @@ class Bundle(Part):
     routes_use_tls: bool = omitted_if_empty(False)
     """If so, their listener serves nothing until its certificate is among the secrets."""
     authorities: Annotated[str, AfterValidator(_check_authorities)] = omitted_if_empty("")
-    """Our own CAs in PEM, which vouch for approvers. Only a bundle with claims needs them."""
+    """Our own CAs in PEM, which vouch for approvers, connectors and other gateways."""
+    revoked_nodes: Mapping[str, AwareDatetime] = omitted_if_empty({})
+    """The fingerprints of their keys, each with the time when its last certificate ends."""
 
     @classmethod
     def from_json(cls, data: bytes) -> Self:

@@ -36,6 +36,8 @@ class Reason(StrEnum):
         "The gateway only opens tunnels. Use CONNECT.")
     BAD_DESTINATION = ("bad_destination", Check.DESTINATION, 400,
         "Ask for host:port.")
+    BAD_CHOICE = ("bad_choice", Check.DESTINATION, 400,
+        "A Gatepass-* header is unknown, malformed, or does not suit this destination.")
     NO_PERMISSION = ("no_permission", Check.PERMISSION, 403,
         "No permission of yours names this destination. Ask for it to be added to a Permission.")
     PERMISSION_REVOKED = ("permission_revoked", Check.PERMISSION, 403,
@@ -44,6 +46,12 @@ class Reason(StrEnum):
         "The permission has expired. Ask for a later notAfter.")
     PERMISSION_NOT_YET_VALID = ("permission_not_yet_valid", Check.PERMISSION, 403,
         "The permission has not begun. Try again after its notBefore.")
+    NO_SUCH_MANDATE = ("no_such_mandate", Check.PERMISSION, 403,
+        "No permission of yours for this destination has the subject or name that you chose.")
+    SUBJECT_AMBIGUOUS = ("subject_ambiguous", Check.PERMISSION, 403,
+        "You act for several subjects here. Name one in the header Gatepass-On-Behalf-Of.")
+    OUT_OF_SCOPE = ("out_of_scope", Check.PERMISSION, 403,
+        "The permission's scopes do not allow this. Ask for wider ones.")
     REGISTRY_UNAVAILABLE = ("registry_unavailable", Check.PERMISSION, 403,
         "The gateway cannot read the permission registry. Try again shortly.")
     SIGNER_INACTIVE = ("signer_inactive", Check.SIGNATURE, 403,
@@ -78,8 +86,18 @@ class Reason(StrEnum):
         "This leads to a claimed server. Use the name under which its DBService or Backend serves.")
     CLAIM_NOT_RESOLVED = ("claim_not_resolved", Check.ADDRESS, 403,
         "This may be another name for a claimed one that does not resolve. Tell an administrator.")
+    NO_MATCHING_BACKEND = ("no_matching_backend", Check.ADDRESS, 403,
+        "No backend there has this kind and name, and admits this hint.")
+    CONNECTOR_UNAVAILABLE = ("connector_unavailable", Check.ADDRESS, 503,
+        "No healthy connector serves this destination. Try again shortly.")
+    TOO_MANY_TUNNELS = ("too_many_tunnels", Check.RECORD, 429,
+        "Your namespace has all the tunnels that its quota allows. Close one, or try again later.")
     AUDIT_UNAVAILABLE = ("audit_unavailable", Check.RECORD, 403,
         "The gateway cannot write its audit log, and opens nothing unrecorded. Try again shortly.")
     UPSTREAM_UNREACHABLE = ("upstream_unreachable", Check.DIAL, 502,
         "You may reach the destination, but it did not accept a connection.")
+    CONNECTOR_REFUSED = ("connector_refused", Check.DIAL, 403,
+        "The connector checked your permission, and refused. Its log says why.")
+    CHAIN_TOO_DEEP = ("chain_too_deep", Check.DIAL, 403,
+        "The tunnel was passed between too many gateways. Tell an administrator.")
     # fmt: on

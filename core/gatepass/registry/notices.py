@@ -27,6 +27,8 @@ class Channel(StrEnum):
     """The id of a request that has a new decision."""
     CANCELS = "gatepass_cancels"
     """Between gateways: a query's cancellation, which any of them may have received."""
+    CONNECTORS = "gatepass_connectors"
+    """Between gateways: which of them holds a connector has changed."""
 
 
 Handler = Callable[[str | None], None]

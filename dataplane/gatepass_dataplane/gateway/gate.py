@@ -1,7 +1,7 @@
 """What all tunnels share."""
 
 import asyncio
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain
 from typing import TYPE_CHECKING, Protocol
@@ -13,7 +13,7 @@ from gatepass.permissions.bundle import Bundle
 from gatepass.permissions.claims import Claim
 from gatepass.permissions.secrets import GatewaySecrets
 from gatepass.service import wait_for_event
-from gatepass.tunnel.server import Peer
+from gatepass.tunnel.server import Peer, Request
 from gatepass_dataplane.gateway import metrics
 from gatepass_dataplane.gateway.authorizer import Authorizer
 from gatepass_dataplane.gateway.callers import Caller, identify
@@ -42,6 +42,8 @@ class Gate:
         self.authorizer, self.audit, self.resolver = authorizer, audit, resolver
         self.databases: DatabaseInspector | None = None
         self.backends: BackendInspector | None = None
+        self.reserved: dict[str, Callable[[Request], Awaitable[None]]] = {}
+        """By host name: what the gateway serves itself, and asks no permission for."""
         self.tracer: Tracer | None = None
         self.traffic = metrics.Traffic()
         self.emptied = asyncio.Event()

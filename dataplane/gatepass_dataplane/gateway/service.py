@@ -54,6 +54,10 @@ class GatewayConfig:
     sl5_identity_oid: str = DEFAULT_IDENTITY_OID
     http: Destination | None = None
     """Where callers from outside reach the routes."""
+    authority: Destination | None = None
+    """Its API, to which joins and derivations are passed."""
+    advertise: Destination | None = None
+    """Where other replicas reach this one. Without it, the address that it listens on."""
     metrics: Destination | None = None
     otlp_endpoint: str | None = None
     resolver: Resolver = field(default_factory=SystemResolver)

@@ -56,7 +56,11 @@ class _Inspection:
 
 
 async def handle(gate: Gate, request: Request) -> None:
-    await _Tunnel(gate, request).open()
+    door = gate.reserved.get((request.authority or "").rpartition(":")[0])
+    if door and request.method == "CONNECT":
+        await door(request)
+    else:
+        await _Tunnel(gate, request).open()
 
 
 class _Tunnel:

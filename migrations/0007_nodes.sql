@@ -1,0 +1,2 @@
+-- Join tokens, and the nodes that joined.
+SELECT;

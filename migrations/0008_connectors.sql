@@ -1,0 +1,2 @@
+-- Which gateway holds which connector.
+SELECT;
