@@ -22,6 +22,7 @@ from gatepass.pki.certificates import (
     load_certificates,
     start_certificate,
 )
+from gatepass.pki.nodes import Node
 
 CA_LIFETIME = timedelta(days=3650)
 LEAF_LIFETIME = timedelta(days=30)
@@ -68,6 +69,7 @@ class CertificateAuthority(Credential):
         now: datetime,
         *,
         hosts: Sequence[str] = (),
+        node: Node | None = None,
         identity: str | None = None,
         identity_oid: str = DEFAULT_IDENTITY_OID,
         lifetime: timedelta = LEAF_LIFETIME,
@@ -79,16 +81,18 @@ class CertificateAuthority(Credential):
         builder = (
             start_leaf(f"gatepass {role}", public_key, self, now, lifetime)
             .add_extension(x509.ExtendedKeyUsage(usages), critical=False)
-            .add_extension(names_for(role, hosts), critical=False)
+            .add_extension(names_for(role, hosts, node), critical=False)
         )
         if identity is not None:
             builder = builder.add_extension(identity_extension(identity, identity_oid), False)
         return builder.sign(self.key, hashes.SHA256())
 
-    def issue(self, role: Role, now: datetime, *, hosts: Sequence[str] = ()) -> Credential:
+    def issue(
+        self, role: Role, now: datetime, *, hosts: Sequence[str] = (), node: Node | None = None
+    ) -> Credential:
         """A new key and its certificate, for one of our own roles."""
         key = keys.generate_key()
-        return Credential(self.certify(role, key.public_key(), now, hosts=hosts), key)
+        return Credential(self.certify(role, key.public_key(), now, hosts=hosts, node=node), key)
 
 
 def start_authority(title: str, key: keys.PrivateKey, now: datetime) -> x509.CertificateBuilder:
@@ -119,8 +123,11 @@ def start_leaf(
     )
 
 
-def names_for(role: Role, hosts: Sequence[str]) -> x509.SubjectAlternativeName:
-    return x509.SubjectAlternativeName([role.as_name, *map(host_name, hosts)])
+def names_for(
+    role: Role, hosts: Sequence[str], node: Node | None = None
+) -> x509.SubjectAlternativeName:
+    entitlement = node.as_names() if node else ()
+    return x509.SubjectAlternativeName([role.as_name, *map(host_name, hosts), *entitlement])
 
 
 def host_name(host: str) -> x509.GeneralName:

@@ -26,6 +26,7 @@ class Role(StrEnum):
     AUTHORITY = "authority"
     OPERATOR = "operator"
     GATEWAY = "gateway"
+    CONNECTOR = "connector"
     WORKLOAD = "workload"
 
     @property
