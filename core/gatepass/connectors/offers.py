@@ -1,0 +1,152 @@
+"""Offers: what a connector tells gateways of its backends, and how one of them is chosen.
+
+An offer holds no address to dial. Only the connector knows where its backends are.
+"""
+
+import hashlib
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, Field, StrictBool, StrictInt, StrictStr
+
+from gatepass.destinations import parse_destination
+from gatepass.errors import InvalidValueError
+from gatepass.globs import MAX_LENGTH, Globs, check_glob, compile_globs
+from gatepass.http.paths import Path, PathGlobs, read_path
+from gatepass.resources.backend import HeaderMode
+from gatepass.resources.base import Fault, Model
+from gatepass.resources.fields import LABEL, Duration, at_most, matching
+
+MAX_OFFERS = 64
+MAX_DATAGRAM_BYTES = 65507
+USUAL_METHODS = ("GET", "POST", "PUT", "DELETE", "PATCH", "HEAD", "OPTIONS")
+
+Kind = Literal["http", "ws", "tcp", "udp", "postgres"]
+HTTP_KINDS = ("http", "ws")
+
+
+def _check_path_glob(pattern: str) -> str:
+    PathGlobs([pattern])
+    return pattern
+
+
+def _check_authority(authority: str) -> str:
+    if authority:
+        parse_destination(authority)
+    return authority.strip()
+
+
+def _check_prefix(path: str) -> str:
+    if path and (path.endswith("/") or read_path(path.encode()).normal != path.encode()):
+        raise InvalidValueError("must be a path in normal form, with no final slash")
+    return path
+
+
+_WORD = matching(r"[A-Za-z0-9][A-Za-z0-9_.-]*", "a name: use letters, digits, `-`, `_` and `.`")
+OfferName = Annotated[StrictStr, Field(max_length=63), _WORD]
+InstanceName = Annotated[StrictStr, Field(max_length=253), _WORD]
+ServiceName = Annotated[
+    StrictStr,
+    Field(max_length=317),
+    matching(rf"{LABEL}/{LABEL}(\.{LABEL})*", "a service: write NAMESPACE/NAME"),
+]
+_PathGlob = Annotated[StrictStr, Field(max_length=MAX_LENGTH), AfterValidator(_check_path_glob)]
+_HintGlob = Annotated[StrictStr, Field(max_length=MAX_LENGTH), AfterValidator(check_glob)]
+_Method = Annotated[
+    StrictStr,
+    Field(max_length=32),
+    matching(r"[A-Za-z0-9!#$%&'*+.^_`|~-]+", "an HTTP method"),
+    AfterValidator(str.upper),
+]
+_Cap = Annotated[StrictInt, Field(ge=1, le=1 << 50)]
+
+
+class Terms(Model):
+    """What a connector's owner asks of every caller. A limit of None leaves the Backend's."""
+
+    name: OfferName
+    service: ServiceName | None = None
+    """The one service that it belongs to. None is all of the connector's."""
+    allow_paths: tuple[_PathGlob, ...] = Field(default=("/*",), max_length=256)
+    allow_methods: tuple[_Method, ...] = Field(default=USUAL_METHODS, max_length=64)
+    allow_remote_hints: tuple[_HintGlob, ...] = Field(default=(), max_length=64)
+    header_mode: HeaderMode | None = None
+    """It can only make the Backend's stricter."""
+    idle_timeout: Annotated[Duration, at_most("1d")] | None = None
+    max_body_bytes: _Cap | None = None
+    max_bytes: _Cap | None = None
+    max_datagram_bytes: Annotated[StrictInt, Field(ge=1, le=MAX_DATAGRAM_BYTES)] | None = None
+
+
+class Offer(Terms):
+    """All that a gateway is told of one backend."""
+
+    kind: Kind
+    """`postgres` serves only a DBService, so that nothing reaches it raw."""
+    uses_tls: StrictBool = False
+    authority: Annotated[StrictStr, Field(max_length=300), AfterValidator(_check_authority)] = ""
+    """For `Host`."""
+    path: Annotated[StrictStr, Field(max_length=1024), AfterValidator(_check_prefix)] = ""
+    """Goes before each request's own."""
+
+    def faults(self) -> Iterator[Fault]:
+        if self.kind in HTTP_KINDS and not self.authority:
+            yield Fault(("authority",), f"is required by kind `{self.kind}`")
+
+    @property
+    def server_name(self) -> str:
+        """What TLS to the backend asks for, and verifies."""
+        return parse_destination(self.authority).host
+
+    @property
+    def protocol(self) -> str:
+        """As a `tunnel_target` scope names it."""
+        return "tcp" if self.kind == "postgres" else self.kind
+
+    @cached_property
+    def revision(self) -> str:
+        return hashlib.sha256(self.model_dump_json().encode()).hexdigest()[:16]
+
+    def serves(self, service: str) -> bool:
+        return self.service in (None, service)
+
+    def admits_hint(self, hint: str | None, *, is_named: bool) -> bool:
+        if not hint and (is_named or not self.allow_remote_hints):
+            return True
+        return (hint or "") in self._hints
+
+    def allows_method(self, method: bytes) -> bool:
+        return method in self._methods or (b"*" in self._methods and method.isupper())
+
+    def allows_path(self, path: Path) -> bool:
+        return all(map(self._paths.__contains__, path.readings))
+
+    @cached_property
+    def _hints(self) -> Globs:
+        return compile_globs(self.allow_remote_hints)
+
+    @cached_property
+    def _methods(self) -> frozenset[bytes]:
+        return frozenset(method.encode() for method in self.allow_methods)
+
+    @cached_property
+    def _paths(self) -> PathGlobs:
+        return PathGlobs(self.allow_paths)
+
+
+def candidates(
+    offers: Iterable[Offer], kind: str, *, name: str | None, hint: str | None
+) -> list[Offer]:
+    """In order, the offers of that kind and name that admit the hint.
+
+    A hint that no list admits selects nothing, and an offer that lists hints needs one of them
+    unless it is named. For HTTP, the first whose paths and methods match is then taken.
+    """
+    return [
+        offer
+        for offer in offers
+        if offer.kind == kind
+        and (not name or offer.name == name)
+        and offer.admits_hint(hint, is_named=bool(name))
+    ]
