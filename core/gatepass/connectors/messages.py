@@ -1,7 +1,7 @@
 """The control stream of a link, which the gateway opens first: one JSON object a line.
 
-The connector announces itself at once, and again after each reload. The gateway answers each
-announcement, and speaks again when a warrant changes.
+The connector announces itself at once, and again after each reload or renewal. The gateway
+answers each announcement, and speaks again when a warrant changes.
 """
 
 from collections.abc import Mapping
@@ -13,8 +13,8 @@ from gatepass.connectors.offers import MAX_OFFERS, InstanceName, Offer, ServiceN
 from gatepass.connectors.warrants import Warrant
 from gatepass.errors import InvalidValueError
 from gatepass.permissions.parts import Part
+from gatepass.pki.nodes import MAX_SERVICES
 
-MAX_SERVICES = 32
 MAX_ANNOUNCEMENT_BYTES = 256 << 10
 MAX_ANSWER_BYTES = 8 << 20
 
@@ -31,6 +31,8 @@ class Announcement(_Message):
     services: tuple[ServiceName, ...] = Field(min_length=1, max_length=MAX_SERVICES)
     instance: InstanceName
     offers: tuple[Offer, ...] = Field(max_length=MAX_OFFERS)
+    certificate: str = Field(default="", max_length=32 << 10)
+    """The newest for the link's key, in PEM, so that the link outlives the one it began with."""
 
     def offers_of(self, service: str) -> tuple[Offer, ...]:
         return tuple(offer for offer in self.offers if offer.serves(service))
