@@ -6,7 +6,6 @@ import pytest
 
 from gatepass.permissions.reasons import Reason
 from gatepass.sql.verdicts import SqlReason
-from gatepass_dataplane.backends.refusals import Refused
 from gatepass_operator.plan.status import StatusReason
 from tests.support.programs import GATEPASS
 from tests.support.roles import run
@@ -21,7 +20,6 @@ PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
         ("gateway", Reason),
         ("permissions", StatusReason),
         ("databases", SqlReason),
-        ("backends", Refused),
     ],
 )
 def test_every_reason_is_documented(page, codes):

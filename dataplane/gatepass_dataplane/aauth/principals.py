@@ -10,6 +10,7 @@ from urllib.parse import quote
 
 from gatepass.aauth.messages import Claims
 from gatepass.audit.details import encode_details
+from gatepass.http.headers import identity_headers
 from gatepass_dataplane.aauth.calls import Admitted
 from gatepass_dataplane.http.problems import Headers
 
@@ -96,15 +97,7 @@ def _person(claims: Claims) -> str | None:
 
 
 def _headers(claims: Claims, actor: str, person: str | None) -> Headers:
-    values = {
-        "x-auth-user-id": person or actor,
-        "x-auth-principal-type": "user" if person else "Agent",
-        "x-auth-actor-id": actor,
-        "x-auth-actor-type": "Agent",
-        "x-auth-authority-mode": "on_behalf_of" if person else "direct",
-        "x-auth-workspace-access": "0",
-        "x-auth-subject-id": person,
-        "x-auth-subject-type": person and "user",
+    verified = {
         "x-auth-scopes": ",".join(map(_escaped, claims.scope)),
         "x-auth-scheme": claims.scheme,
         "x-auth-thumbprint": claims.thumbprint,
@@ -112,10 +105,8 @@ def _headers(claims: Claims, actor: str, person: str | None) -> Headers:
         "x-auth-token-type": claims.token_type,
         "x-auth-agent": claims.agent and _escaped(claims.agent),
         "x-auth-agent-delegate": claims.agent_delegate and _escaped(claims.agent_delegate),
-        "x-aether-caller-topic": actor,
-        "x-aether-caller-subject": person,
     }
-    return [(name.encode(), value.encode()) for name, value in values.items() if value]
+    return identity_headers(actor, person, "user", verified)
 
 
 def _escaped(name: str) -> str:

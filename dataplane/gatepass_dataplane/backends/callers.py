@@ -4,6 +4,7 @@ from typing import NamedTuple
 from urllib.parse import quote
 
 from gatepass.audit.details import encode_details
+from gatepass.http.headers import identity_headers
 from gatepass.permissions.rows import owner_of
 from gatepass_dataplane.gateway.inspection import Passage
 from gatepass_dataplane.http.problems import Headers
@@ -20,19 +21,9 @@ class Caller(NamedTuple):
 
 
 def agent_in(passage: Passage) -> Caller:
-    """The names and values are Aether's. A permission grants no level in a workspace."""
-    identity, owner = _as_header(passage.identity), owner_of(passage.permission)
-    headers = [
-        (b"x-auth-user-id", identity),
-        (b"x-auth-principal-type", b"Agent"),
-        (b"x-auth-actor-id", identity),
-        (b"x-auth-actor-type", b"Agent"),
-        (b"x-auth-authority-mode", b"direct"),
-        (b"x-auth-workspace-access", b"0"),
-        (b"x-aether-caller-topic", identity),
-    ]
-    if owner:
-        headers.append((b"x-auth-tenant-id", quote(owner[0]).encode()))
+    owner = owner_of(passage.permission)
+    tenant = {"x-auth-tenant-id": owner and quote(owner[0])}
+    headers = identity_headers(_as_header(passage.identity), None, "", tenant)
     details = {
         "source_identity": passage.identity,
         "tunnel": passage.record,
@@ -42,6 +33,6 @@ def agent_in(passage: Passage) -> Caller:
     return Caller(headers, encode_details(details).removesuffix("}"))
 
 
-def _as_header(identity: str) -> bytes:
+def _as_header(identity: str) -> str:
     """A pinned key's name is free, so it could be spelled like an outside caller's."""
-    return quote(identity, "" if identity.lower().startswith("aauth:") else _UNESCAPED).encode()
+    return quote(identity, "" if identity.lower().startswith("aauth:") else _UNESCAPED)

@@ -5,15 +5,14 @@ from contextlib import suppress
 
 from gatepass.logs import get_logger
 from gatepass.permissions.bundle import Bundle
-from gatepass.permissions.reasons import Reason
 from gatepass_dataplane.aauth.guard import Guard
 from gatepass_dataplane.aauth.guards import Guards
-from gatepass_dataplane.backends.refusals import Refused
 from gatepass_dataplane.backends.routes import RouteTable
 from gatepass_dataplane.backends.targets import Target
 from gatepass_dataplane.gateway.gate import Gate
 from gatepass_dataplane.gateway.inspection import BackendTerms, PolicyTerms
 from gatepass_dataplane.http.problems import ProblemError
+from gatepass_dataplane.http.reasons import Reason
 
 log = get_logger()
 
@@ -49,8 +48,8 @@ class Catalogue:
 
     def guard(self, key: str | None) -> Guard:
         if key not in self._guards:
-            if isinstance(terms := self._gate.terms.policy(key), Reason):
-                raise Refused.NO_POLICY.because("No AAuthPolicy is in force for this route.")
+            if not isinstance(terms := self._gate.terms.policy(key), PolicyTerms):
+                raise Reason.NO_POLICY.problem("No AAuthPolicy is in force for this route.")
             self._guards[key] = terms, self._make_guard(terms.name, terms.spec, terms.credentials)
         return self._guards[key][1]
 
@@ -61,15 +60,15 @@ class Catalogue:
 
     def _build(self, key: str | None) -> Target:
         gate = self._gate
-        if isinstance(terms := gate.terms.backend(key), Reason):
-            raise Refused.BACKEND_UNAVAILABLE.because("The Backend is not in force.")
+        if not isinstance(terms := gate.terms.backend(key), BackendTerms):
+            raise Reason.BACKEND_UNAVAILABLE.problem("The Backend is not in force.")
         if key not in self._broken:
             try:
                 return Target(terms, gate.resolver, gate.whereabouts)
             except Exception as error:  # a tenant wrote it, and a failed review ends the gateway
                 self._broken[key] = terms
                 log.error("cannot set up a Backend", backend=terms.name, error=str(error))
-        raise Refused.BACKEND_UNAVAILABLE.because("The Backend is faulty. See the gateway's log.")
+        raise Reason.BACKEND_UNAVAILABLE.problem("The Backend is faulty. See the gateway's log.")
 
 
 def _publishers(bundle: Bundle) -> list[str]:

@@ -13,11 +13,10 @@ from gatepass.errors import InvalidValueError
 from gatepass.http.paths import Path
 from gatepass.logs import get_logger
 from gatepass_dataplane.backends.callers import Caller
-from gatepass_dataplane.backends.refusals import Refused
 from gatepass_dataplane.backends.targets import Target
 from gatepass_dataplane.http.exchanges import Exchange, Request
 from gatepass_dataplane.http.problems import Headers, ProblemError
-from gatepass_dataplane.http.reasons import internal_error
+from gatepass_dataplane.http.reasons import Reason, internal_error
 from gatepass_dataplane.ledger import AUDIT_DEADLINE_SECONDS, Ledger
 
 ROUTED, FAILED, STREAM_CLOSED = "proxy_http_routed", "proxy_http_failed", "proxy_http_stream_closed"
@@ -144,7 +143,7 @@ class _Run:
                 headers = _headers_for(latest, self._exchange.request, self._caller)
             headers += self._signature(latest, headers, body)
         except AuditUnavailableError:
-            unrecordable = Refused.AUDIT_UNAVAILABLE.because("Gatepass cannot write its audit log.")
+            unrecordable = Reason.AUDIT_UNAVAILABLE.problem("Gatepass cannot write its audit log.")
             if self._record is None:
                 self._owner.refuse(self._exchange, self._caller.details, unrecordable)
             else:
@@ -172,7 +171,7 @@ class _Run:
         latest, terms = self._lookup(), self._target.terms
         if latest is not self._target:
             if not latest.terms.continues(terms):
-                raise Refused.POLICY_CHANGED.because("The Backend has changed. Ask again.")
+                raise Reason.POLICY_CHANGED.problem("The Backend has changed. Ask again.")
             latest.rules.check(self._exchange.request.method, self._path)
         return latest
 
@@ -189,7 +188,7 @@ class _Run:
         try:
             return target.signer.sign(message, body, time.time())
         except InvalidValueError as error:
-            raise Refused.CANNOT_SIGN.because(str(error)) from None
+            raise Reason.CANNOT_SIGN.problem(str(error)) from None
 
     def _write_early(self) -> None:
         self._record = self._write(ROUTED, '"result":"running"')

@@ -12,12 +12,12 @@ from gatepass_dataplane.aauth.guard import Guard
 from gatepass_dataplane.backends.callers import Caller
 from gatepass_dataplane.backends.catalogue import Catalogue
 from gatepass_dataplane.backends.forwarding import Forwarder
-from gatepass_dataplane.backends.refusals import Refused
 from gatepass_dataplane.backends.routes import RouteTable
 from gatepass_dataplane.backends.rules import path_of
 from gatepass_dataplane.backends.targets import Target
 from gatepass_dataplane.http.exchanges import Exchange
 from gatepass_dataplane.http.problems import ProblemError
+from gatepass_dataplane.http.reasons import Reason
 
 _WELL_KNOWN = b"/.well-known/"
 
@@ -100,7 +100,7 @@ class OutsideHandler:
         catalogue = self._catalogue
         has_moved = catalogue.routes is not routes and catalogue.routes.find(path) != route
         if has_moved or catalogue.guard(route.policy) is not guard:
-            raise Refused.POLICY_CHANGED.because("The route or its policy has changed. Ask again.")
+            raise Reason.POLICY_CHANGED.problem("The route or its policy has changed. Ask again.")
         return catalogue.target(route.backend)
 
     def _refuse(self, exchange: Exchange, details: str, problem: ProblemError) -> None:

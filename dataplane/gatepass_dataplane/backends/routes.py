@@ -6,7 +6,7 @@ from urllib.parse import unquote
 
 from gatepass.http.paths import Path
 from gatepass.permissions.bundle import Route
-from gatepass_dataplane.backends.refusals import Refused
+from gatepass_dataplane.http.reasons import Reason
 
 _PADDING = re.compile(r"(?<![. ])[. ]+(?=/|$)|(?<=/) +")
 
@@ -24,13 +24,13 @@ class RouteTable:
         """A path must not get one route's policy, and then be read as another's by the backend."""
         prefix = _longest(self._prefixes, path.readings[0])
         if prefix is None:
-            raise Refused.NO_ROUTE.because("No route has this path.")
+            raise Reason.NO_ROUTE.problem("No route has this path.")
         for each in path.readings:
             if (
                 _longest(self._prefixes, each) != prefix
                 or _longest(self._loose, _loosely(each)) != self._loosened[prefix]
             ):
-                raise Refused.BAD_PATH.because("A server could read this path as another route's.")
+                raise Reason.BAD_PATH.problem("A server could read this path as another route's.")
         return self._routes[prefix]
 
 

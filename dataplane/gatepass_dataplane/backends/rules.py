@@ -6,9 +6,9 @@ from gatepass.errors import InvalidValueError
 from gatepass.http.headers import IDENTITY_PREFIXES, folded
 from gatepass.http.paths import Path, PathGlobs, read_path
 from gatepass.resources.backend import BackendSpec, HeaderMode
-from gatepass_dataplane.backends.refusals import Refused
 from gatepass_dataplane.http.exchanges import Request
 from gatepass_dataplane.http.problems import Headers, ProblemError
+from gatepass_dataplane.http.reasons import Reason
 
 # Frameworks believe these over the request's own host, path, peer and user.
 _REDIRECTING_PREFIXES = (b"x-forwarded-", b"x-original-", b"x-rewrite-", b"x-envoy-", b"x-remote-")
@@ -26,7 +26,7 @@ def path_of(request: Request) -> Path:
     try:
         return read_path(request.target.partition(b"?")[0])
     except InvalidValueError as error:
-        raise Refused.BAD_PATH.because(str(error)) from None
+        raise Reason.BAD_PATH.problem(str(error)) from None
 
 
 def check_host(authority: bytes, tunnel: Destination) -> None:
@@ -35,7 +35,7 @@ def check_host(authority: bytes, tunnel: Destination) -> None:
     if authority == expected or (tunnel.port in (80, 443) and authority == _host(expected)):
         return
     if _host(authority) not in _LOOPBACK:
-        raise Refused.HOST_MISMATCH.because(f"This connection leads to {tunnel}. Open another.")
+        raise Reason.HOST_MISMATCH.problem(f"This connection leads to {tunnel}. Open another.")
 
 
 class Rules:
@@ -55,11 +55,11 @@ class Rules:
     def check(self, method: bytes, path: Path) -> None:
         self._check_method(method)
         if path.has_encoded_slash and not self._spec.allow_encoded_slashes:
-            raise Refused.BAD_PATH.because(
+            raise Reason.BAD_PATH.problem(
                 "the path has an encoded slash, and the Backend lacks allowEncodedSlashes"
             )
         if not all(map(self._paths.__contains__, path.readings)):
-            raise self._refusal(Refused.PATH_NOT_ALLOWED, "allowPaths", self._spec.allow_paths)
+            raise self._refusal(Reason.PATH_NOT_ALLOWED, "allowPaths", self._spec.allow_paths)
 
     def headers_to_send(self, headers: Headers, *, may_override: bool) -> Headers:
         kept, fates = [], self._fates
@@ -69,7 +69,7 @@ class Rules:
                 fate = self._fate(header[0])
             if fate == _OVERRIDE:
                 if not may_override:
-                    raise Refused.METHOD_NOT_ALLOWED.because("A route takes no method override.")
+                    raise Reason.METHOD_NOT_ALLOWED.problem("A route takes no method override.")
                 self._check_method(header[1].strip().upper())
             if fate != _DROP:
                 kept.append(header)
@@ -81,7 +81,7 @@ class Rules:
             method in methods or (b"*" in methods and method.isupper())
         ):
             allowed = self._spec.allow_methods
-            raise self._refusal(Refused.METHOD_NOT_ALLOWED, "allowMethods", allowed)
+            raise self._refusal(Reason.METHOD_NOT_ALLOWED, "allowMethods", allowed)
 
     def _fate(self, name: bytes) -> int:
         spelling = folded(name)
@@ -96,9 +96,9 @@ class Rules:
         return fate
 
     @staticmethod
-    def _refusal(refused: Refused, rule: str, allowed: tuple[str, ...]) -> ProblemError:
+    def _refusal(refused: Reason, rule: str, allowed: tuple[str, ...]) -> ProblemError:
         detail = f"The Backend's {rule} does not allow this request."
-        return refused.because(detail, rule=rule, allowed=allowed)
+        return refused.problem(detail, rule=rule, allowed=allowed)
 
 
 def _host(authority: bytes) -> bytes:

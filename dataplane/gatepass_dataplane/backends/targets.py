@@ -8,7 +8,6 @@ from gatepass.audit.details import encode_details
 from gatepass.permissions.addresses import Address, admits
 from gatepass.resources.backend import HeaderMode
 from gatepass.times import utc_now
-from gatepass_dataplane.backends.refusals import Refused
 from gatepass_dataplane.backends.rules import Rules
 from gatepass_dataplane.gateway.inspection import BackendTerms
 from gatepass_dataplane.gateway.upstreams import MAX_DIALLED, Resolver, dial, resolve
@@ -16,6 +15,7 @@ from gatepass_dataplane.gateway.whereabouts import Whereabouts
 from gatepass_dataplane.http.exchanges import Limits
 from gatepass_dataplane.http.pool import Pool
 from gatepass_dataplane.http.problems import Headers
+from gatepass_dataplane.http.reasons import Reason
 from gatepass_dataplane.http.tls import upstream_context
 
 
@@ -59,11 +59,11 @@ class Target:
 
     def _admitted(self, found: Sequence[Address]) -> list[Address]:
         if not found:
-            raise Refused.NAME_NOT_RESOLVED.because("The Backend's url does not resolve.")
+            raise Reason.NAME_NOT_RESOLVED.problem("The Backend's url does not resolve.")
         reach = [each for each in self.terms.reach if each.interval.is_active(utc_now())]
         if admitted := [each for each in found if any(admits(one, each) for one in reach)]:
             return admitted
-        raise Refused.ADDRESS_NOT_ALLOWED.because(
+        raise Reason.ADDRESS_NOT_ALLOWED.problem(
             "The Backend's url resolves to an address that is not delegated to it."
         )
 
@@ -73,7 +73,7 @@ class Target:
         if whereabouts.reached(rivals, addresses) or any(
             each.unavoidability == "enforce" for each in whereabouts.unresolved(rivals)
         ):
-            raise Refused.ADDRESS_CLAIMED.because(
+            raise Reason.ADDRESS_CLAIMED.problem(
                 "The Backend's url leads, or may lead, to what another resource claims."
             )
 

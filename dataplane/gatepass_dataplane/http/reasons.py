@@ -1,4 +1,4 @@
-"""The engine's reason codes. Each knows its kind and status."""
+"""Every reason for which a request is not served: its stable code, kind and status."""
 
 from enum import StrEnum
 from typing import Self
@@ -10,6 +10,22 @@ class Reason(StrEnum):
     kind: Kind
     status: int
 
+    # What policy refuses.
+    BAD_PATH = "bad_path", Kind.DECODE_FAILED, 400
+    HOST_MISMATCH = "host_mismatch", Kind.ACL_DENIED, 403
+    METHOD_NOT_ALLOWED = "method_not_allowed", Kind.ACL_DENIED, 403
+    PATH_NOT_ALLOWED = "path_not_allowed", Kind.ACL_DENIED, 403
+    NO_ROUTE = "no_route", Kind.ACL_DENIED, 404
+    NO_POLICY = "no_policy", Kind.ACL_DENIED, 403
+    POLICY_CHANGED = "policy_changed", Kind.ACL_DENIED, 403
+    BACKEND_UNAVAILABLE = "backend_unavailable", Kind.SIDECAR_UNAVAILABLE, 503
+    AUDIT_UNAVAILABLE = "audit_unavailable", Kind.SIDECAR_UNAVAILABLE, 503
+    NAME_NOT_RESOLVED = "name_not_resolved", Kind.DIAL_FAILED, 502
+    ADDRESS_NOT_ALLOWED = "address_not_allowed", Kind.ACL_DENIED, 403
+    ADDRESS_CLAIMED = "address_claimed", Kind.ACL_DENIED, 403
+    CANNOT_SIGN = "cannot_sign", Kind.DECODE_FAILED, 400
+
+    # What the engine meets.
     MALFORMED_REQUEST = "malformed_request", Kind.DECODE_FAILED, 400
     HEAD_TOO_LARGE = "head_too_large", Kind.PAYLOAD_TOO_LARGE, 431
     REQUEST_TOO_LARGE = "request_too_large", Kind.PAYLOAD_TOO_LARGE, 413
@@ -35,8 +51,8 @@ class Reason(StrEnum):
         member._value_, member.kind, member.status = code, kind, status
         return member
 
-    def problem(self, detail: str) -> ProblemError:
-        return ProblemError(self.kind, self.value, detail, status=self.status)
+    def problem(self, detail: str, **members: object) -> ProblemError:
+        return ProblemError(self.kind, self.value, detail, status=self.status, members=members)
 
 
 def caller_left() -> ProblemError:
