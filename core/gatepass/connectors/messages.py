@@ -21,18 +21,21 @@ MAX_ANSWER_BYTES = 8 << 20
 T = TypeVar("T")
 
 
-class _Message(Part):
+class _Answer(Part):
     def encode(self) -> bytes:
         return self.model_dump_json().encode() + b"\n"
 
 
-class Announcement(_Message):
-    type: Literal["announcement"] = "announcement"
+class Announcement(Part):
     services: tuple[ServiceName, ...] = Field(min_length=1, max_length=MAX_SERVICES)
     instance: InstanceName
     offers: tuple[Offer, ...] = Field(max_length=MAX_OFFERS)
     certificate: str = Field(default="", max_length=32 << 10)
     """The newest for the link's key, in PEM, so that the link outlives the one it began with."""
+
+    def encode(self) -> bytes:
+        """Without defaults, so that an earlier release reads all that uses nothing new."""
+        return self.model_dump_json(exclude_defaults=True).encode() + b"\n"
 
     def offers_of(self, service: str) -> tuple[Offer, ...]:
         return tuple(offer for offer in self.offers if offer.serves(service))
@@ -45,13 +48,13 @@ class Announcement(_Message):
         return self
 
 
-class Registered(_Message):
+class Registered(_Answer):
     type: Literal["registered"] = "registered"
     warrants: Mapping[str, Warrant] = Field(max_length=MAX_SERVICES)
     """By service. One that no resource names yet has none."""
 
 
-class Rejected(_Message):
+class Rejected(_Answer):
     type: Literal["rejected"] = "rejected"
     reason: str = Field(max_length=64)
     message: str = Field(max_length=2048)

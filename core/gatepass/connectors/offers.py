@@ -37,9 +37,13 @@ def _check_authority(authority: str) -> str:
     return authority.strip()
 
 
+def _is_normal(path: bytes) -> bool:
+    return read_path(path).normal == path
+
+
 def _check_prefix(path: str) -> str:
-    if path and (path.endswith("/") or read_path(path.encode()).normal != path.encode()):
-        raise InvalidValueError("must be a path in normal form, with no final slash")
+    if "?" in path or path.endswith("/") or (path and not _is_normal(path.encode())):
+        raise InvalidValueError("must be a path in normal form, with no query or final slash")
     return path
 
 
@@ -106,7 +110,8 @@ class Offer(Terms):
 
     @cached_property
     def revision(self) -> str:
-        return hashlib.sha256(self.model_dump_json().encode()).hexdigest()[:16]
+        """Without defaults, so that two releases agree on it though one knows more fields."""
+        return hashlib.sha256(self.model_dump_json(exclude_defaults=True).encode()).hexdigest()[:16]
 
     def serves(self, service: str) -> bool:
         return self.service in (None, service)
