@@ -115,6 +115,8 @@ class Bundle(Part):
     """If so, their listener serves nothing until its certificate is among the secrets."""
     authorities: Annotated[str, AfterValidator(_check_authorities)] = omitted_if_empty("")
     """Our own CAs in PEM, which vouch for approvers, connectors and other gateways."""
+    gateway: str = omitted_if_empty("")
+    """The Gateway's name, under which its replicas share their connectors."""
     revoked_nodes: Mapping[str, AwareDatetime] = omitted_if_empty({})
     """The fingerprints of their keys, each with the time when its last certificate ends."""
 
