@@ -13,7 +13,7 @@ from gatepass.destinations import Destination
 from gatepass.errors import GatepassError
 from gatepass.refusals import Refusal
 from gatepass.tunnel import frames
-from gatepass.tunnel.client import MAX_REFUSAL_BYTES
+from gatepass.tunnel.asking import MAX_REFUSAL_BYTES
 from gatepass.tunnel.connection import LAST_WORDS_SECONDS
 from gatepass.tunnel.errors import GatewayUnreachableError, RefusedError
 from tests.support.tunnel import LOOPBACK, Collector, curl, echo, free_port, read_to_end, talk

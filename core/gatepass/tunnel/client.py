@@ -8,17 +8,21 @@ from collections.abc import Callable, Iterable
 from h2.errors import ErrorCodes
 
 from gatepass.destinations import Destination
-from gatepass.errors import GatepassError, InvalidValueError
-from gatepass.tunnel.connection import Connection
-from gatepass.tunnel.errors import GatewayUnreachableError, RefusedError, StreamResetError
-from gatepass.tunnel.headers import Fields, ResponseHead, read_response, sendable
+from gatepass.errors import GatepassError
+from gatepass.tunnel.asking import ANSWER_SECONDS, AskingConnection, connect_request, read_refusal
+from gatepass.tunnel.dialling import H2, Dialer
+from gatepass.tunnel.errors import (
+    DialError,
+    GatewayUnreachableError,
+    RefusedError,
+    StreamResetError,
+)
+from gatepass.tunnel.headers import Fields, ResponseHead
 from gatepass.tunnel.stream import Stream
-from gatepass.tunnel.tls import check_gateway
+from gatepass.tunnel.tls import ALPN
 
 __all__ = ["GatewayUnreachableError", "RefusedError", "TunnelClient"]
 
-MAX_REFUSAL_BYTES = 16 * 1024
-_REFUSAL_SECONDS = 5.0
 _FLUSH_SECONDS = 3.0  # A finished tunnel's last bytes may still be on their way.
 _FIRST_BACKOFF = 0.05
 _LONGEST_BACKOFF = 1.0
@@ -37,24 +41,31 @@ class TunnelClient:
         context: Callable[[], ssl.SSLContext],
         *,
         server_name: str | None = None,
+        dialer: Dialer | None = None,
         keepalive: float = 20.0,
         connect_timeout: float = 5.0,
         retry_for: float = 5.0,
-        answer_timeout: float = 60.0,
+        answer_timeout: float = ANSWER_SECONDS,
         max_connections: int = 16,
     ) -> None:
         self.gateway = gateway
         self._context = context
-        self._server_name = server_name or gateway.host
+        self._server_name = server_name
+        self._dialer = dialer or Dialer(transports=(H2,))
         self._keepalive = keepalive
         self._connect_timeout = connect_timeout
         self._retry_for = retry_for
         self._answer_timeout = answer_timeout
         self._max_connections = max_connections
-        self._connections: list[_ClientConnection] = []
-        self._dialling: asyncio.Task[Exception | None] | None = None
+        self._connections: list[AskingConnection] = []
+        self._dialling: asyncio.Task[DialError | None] | None = None
         self._backoff = self._next_dial = 0.0
         self._closed = False
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether no tunnel is open. One that waits for a connection is not open yet."""
+        return not any(connection.unfinished for connection in self._connections)
 
     async def open(
         self, destination: Destination, headers: Iterable[tuple[str, str]] = ()
@@ -63,7 +74,7 @@ class TunnelClient:
 
         Trying again is safe, because no byte enters a tunnel before the gateway has answered.
         """
-        fields = [(":method", "CONNECT"), (":authority", str(destination)), *sendable(headers)]
+        fields = connect_request(destination, headers)
         loop, deadline = asyncio.get_running_loop(), None
         while True:
             try:
@@ -76,7 +87,7 @@ class TunnelClient:
         self._backoff = self._next_dial = 0.0
         if stream.is_tunnel:
             return stream
-        raise RefusedError(head.status, head.headers, await _read_refusal(stream))
+        raise RefusedError(head.status, head.headers, await read_refusal(stream))
 
     async def close(self) -> None:
         """Reset the tunnels that are still open, deliver what is written, and hang up."""
@@ -90,6 +101,7 @@ class TunnelClient:
             await asyncio.wait([connection.closed for connection in self._connections])
 
     async def _ask(self, fields: Fields) -> tuple[Stream, ResponseHead]:
+        connection = None
         try:
             async with asyncio.timeout(self._answer_timeout):
                 while (connection := self._pick()) is None:
@@ -98,11 +110,13 @@ class TunnelClient:
         except TimeoutError:
             raise self._unreachable(f"no answer in {self._answer_timeout:g} s") from None
         except StreamResetError as error:
+            if error.code == ErrorCodes.REFUSED_STREAM and connection is not None:
+                connection.session.retire()
             if error.code in (None, ErrorCodes.REFUSED_STREAM):
                 raise _TryAgainError(str(error)) from None
             raise self._unreachable(str(error)) from None
 
-    def _pick(self) -> "_ClientConnection | None":
+    def _pick(self) -> AskingConnection | None:
         if self._closed:
             raise self._unreachable("the client is closed")
         return next((c for c in self._connections if c.session.can_request), None)
@@ -117,134 +131,30 @@ class TunnelClient:
         attempt = self._dialling
         await asyncio.wait([attempt])
         error = None if attempt.cancelled() else attempt.result()
-        if isinstance(error, ssl.SSLCertVerificationError):
-            raise self._unreachable(f"its certificate is not trusted: {error.verify_message}")
-        if isinstance(error, GatepassError):
-            raise self._unreachable(str(error))
         if error is not None:
-            raise _TryAgainError(str(error) or "the connection timed out or was reset")
+            raise self._unreachable(error.why) if error.is_final else _TryAgainError(error.why)
 
-    async def _dial(self) -> Exception | None:
+    async def _dial(self) -> DialError | None:
         """The failure is returned, not raised: everyone who waited for it may have left."""
         loop = asyncio.get_running_loop()
         await asyncio.sleep(self._next_dial - loop.time())
         self._backoff = min(max(self._backoff * 2, _FIRST_BACKOFF), _LONGEST_BACKOFF)
         self._next_dial = loop.time() + self._backoff * random.uniform(0.5, 1)  # noqa: S311
-        connection = _ClientConnection(self.gateway, self._keepalive)
-        transport = None
         try:
-            async with asyncio.timeout(self._connect_timeout):
-                transport, _ = await loop.create_connection(
-                    lambda: connection,
-                    *self.gateway,
-                    ssl=self._context(),
-                    server_hostname=self._server_name,
-                )
-                await connection.ready.wait()
-            if connection.failure is None:
-                self._connections.append(connection)
-                transport = None
-            return connection.failure
-        except (OSError, GatepassError) as error:
+            connection, _ = await self._dialer.connect(
+                self.gateway,
+                self._context(),
+                ALPN,
+                lambda: AskingConnection(self._keepalive),
+                timeout=self._connect_timeout,
+                server_name=self._server_name,
+            )
+        except DialError as error:
             return error
-        finally:
-            if transport is not None:
-                transport.abort()
+        except (OSError, GatepassError) as error:  # The credential could not be had.
+            return DialError(self.gateway, str(error), is_final=isinstance(error, GatepassError))
+        self._connections.append(connection)
+        return None
 
     def _unreachable(self, why: str) -> GatewayUnreachableError:
         return GatewayUnreachableError(f"cannot reach the gateway at {self.gateway}: {why}")
-
-
-class _ClientConnection(Connection):
-    def __init__(self, gateway: Destination, keepalive: float) -> None:
-        super().__init__(is_client=True, keepalive=keepalive)
-        self.address = str(gateway)
-        self.ready = asyncio.Event()
-        self.failure: Exception | None = None
-        self._answers: dict[Stream, asyncio.Future[ResponseHead | None]] = {}
-
-    @property
-    def is_needed(self) -> bool:
-        return bool(self.unfinished) or not self.closed.done()
-
-    async def ask(self, fields: Fields) -> tuple[Stream, ResponseHead]:
-        stream = self.session.request(fields)
-        self.unfinished.add(stream)
-        self._answers[stream] = self.loop.create_future()
-        try:
-            head = await self._answers[stream]
-        except asyncio.CancelledError:
-            stream.abort()
-            raise
-        finally:
-            del self._answers[stream]
-        if head is not None:
-            return stream, head
-        if not isinstance(stream.error, StreamResetError):
-            raise StreamResetError(str(stream.error))
-        if stream.error.code == ErrorCodes.REFUSED_STREAM:
-            self.session.retire()
-        raise stream.error
-
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        super().connection_made(transport)
-        try:
-            check_gateway(transport.get_extra_info("ssl_object"))
-        except InvalidValueError as error:
-            self.failure = error
-            self.session.connection_lost(str(error))
-            self.ready.set()
-
-    def established(self) -> None:
-        self.ready.set()
-
-    def head_received(self, stream: Stream, fields: Fields) -> None:
-        head = read_response(fields)
-        if head.status < 200:
-            self.session.charge_waste()
-            return
-        stream.on_answer(is_tunnel=head.status < 300)
-        self._answer(stream, head)
-
-    def stream_finished(self, stream: Stream) -> None:
-        super().stream_finished(stream)
-        self._answer(stream, None)
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        super().connection_lost(exc)
-        if not self.ready.is_set():
-            self.failure = ConnectionResetError(str(exc or "it hung up after the TLS handshake"))
-            self.ready.set()
-
-    def _answer(self, stream: Stream, head: ResponseHead | None) -> None:
-        answer = self._answers.get(stream)
-        if answer is not None and not answer.done():
-            answer.set_result(head)
-
-
-class _RefusalBody(asyncio.Protocol):
-    def __init__(self) -> None:
-        self.data = b""
-        self.done = asyncio.Event()
-
-    def data_received(self, data: bytes) -> None:
-        self.data = (self.data + data)[:MAX_REFUSAL_BYTES]
-        if len(self.data) == MAX_REFUSAL_BYTES:
-            self.done.set()
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        self.done.set()
-
-
-async def _read_refusal(stream: Stream) -> bytes:
-    """As much of the body as comes in time. The status is the answer; this only explains it."""
-    body = _RefusalBody()
-    stream.set_protocol(body)
-    try:
-        async with asyncio.timeout(_REFUSAL_SECONDS):
-            await body.done.wait()
-    except TimeoutError:
-        pass
-    finally:
-        stream.abort()
-    return body.data

@@ -4,11 +4,13 @@ import asyncio
 from abc import ABC, abstractmethod
 from functools import cache
 
+from gatepass.errors import InvalidValueError
 from gatepass.logs import get_logger
 from gatepass.tunnel.errors import ProtocolError, ShutdownError
 from gatepass.tunnel.headers import Fields
 from gatepass.tunnel.session import MAX_STREAMS, Session
 from gatepass.tunnel.stream import STALL_SECONDS, Stream
+from gatepass.tunnel.tls import check_gateway
 
 LAST_WORDS_SECONDS = 1.0
 """How long a connection that is being dropped stays open, so that the peer can read why."""
@@ -27,7 +29,10 @@ def _keep_freed_memory() -> None:
 
 
 class Connection(asyncio.Protocol, ABC):
-    """Sends a PING every `keepalive` seconds, and drops a peer that stays silent until the next."""
+    """Sends a PING every `keepalive` seconds, and drops a peer that stays silent until the next.
+
+    The end that dials sets `expected` to its ALPN, and then hears nobody but a gateway.
+    """
 
     session: Session
 
@@ -36,6 +41,10 @@ class Connection(asyncio.Protocol, ABC):
         self.loop = asyncio.get_running_loop()
         self.closed: asyncio.Future[None] = self.loop.create_future()
         self.address = "unknown"
+        self.expected: str | None = None
+        self.ready = asyncio.Event()
+        """Set once the session is established, or `failure` says why it will not be."""
+        self.failure: Exception | None = None
         self.unfinished: set[Stream] = set()
         self._is_client = is_client
         self._keepalive = keepalive
@@ -48,6 +57,12 @@ class Connection(asyncio.Protocol, ABC):
             self, self.loop, is_client=self._is_client, max_streams=self._max_streams
         )
         self._timer = self.loop.call_later(self._keepalive, self.tick)
+        if self.expected is not None:
+            try:
+                check_gateway(transport.get_extra_info("ssl_object"), self.expected)
+            except InvalidValueError as error:
+                self.session.connection_lost(str(error))
+                self.fail_to_start(error)
 
     def data_received(self, data: bytes) -> None:
         self._heard = True
@@ -62,14 +77,15 @@ class Connection(asyncio.Protocol, ABC):
     def connection_lost(self, exc: Exception | None) -> None:
         self._timer.cancel()
         self.session.connection_lost(f"the connection was lost ({exc or 'closed by the peer'})")
+        self.fail_to_start(ConnectionResetError(str(exc or "it hung up after the TLS handshake")))
         if not self.closed.done():
             self.closed.set_result(None)
 
     def write(self, data: bytes) -> None:
         self._transport.write(data)
 
-    @abstractmethod
-    def established(self) -> None: ...
+    def established(self) -> None:
+        self.ready.set()
 
     @abstractmethod
     def head_received(self, stream: Stream, fields: Fields) -> None: ...
@@ -100,6 +116,11 @@ class Connection(asyncio.Protocol, ABC):
         self._heard = False
         self.session.ping()
         self._timer = self.loop.call_later(self._keepalive, self.tick)
+
+    def fail_to_start(self, error: Exception) -> None:
+        if not self.ready.is_set():
+            self.failure = error
+            self.ready.set()
 
     def _abort_after(self, delay: float) -> None:
         self._timer.cancel()

@@ -8,7 +8,8 @@ import asyncio
 from collections.abc import Callable
 
 from gatepass.tunnel import sockets
-from gatepass.tunnel.errors import ShutdownError
+from gatepass.tunnel.datagrams import SizeCheck
+from gatepass.tunnel.errors import DatagramTooLargeError, ShutdownError
 from gatepass.tunnel.idleness import IdleWatch
 from gatepass.tunnel.stream import STALL_SECONDS, Stream
 
@@ -18,6 +19,8 @@ class Relay:
 
     `on_closed` is called once, after `start` or `cut`, when both sides are done. By then `reason`
     is completed, client_reset, upstream_reset, idle_timeout, shutdown, or what `cut` was given.
+    With `max_datagram`, the near side sends framed datagrams, and a larger one is
+    datagram_too_large.
     """
 
     __slots__ = (
@@ -38,13 +41,16 @@ class Relay:
         *,
         idle_timeout: float | None = None,
         on_closed: Callable[["Relay"], None] | None = None,
+        max_datagram: int = 0,
     ) -> None:
         self.reason = "completed"
         self._idle_timeout = idle_timeout
         self._on_closed = on_closed
         self._timer: IdleWatch | None = None
         self._started = self._was_cut = self._closed = False
-        self._near = _Side(self, "client_reset")
+        self._near = (
+            _CheckedSide(self, max_datagram) if max_datagram else _Side(self, "client_reset")
+        )
         self._far = _Side(self, "upstream_reset")
         if isinstance(near, Stream):
             near.set_protocol(self._near)
@@ -73,6 +79,8 @@ class Relay:
         near, far = self._near, self._far
         near.other, far.other = far, near
         near.catch_up()
+        if self._closed:
+            return  # What came early has cut it.
         far.catch_up()
         for side in (near, far):
             if side.ended:
@@ -103,6 +111,9 @@ class Relay:
         other = self._far if side is self._near else self._near
         if isinstance(side.error, ShutdownError):
             self.cut("shutdown")
+            return
+        if isinstance(side.error, DatagramTooLargeError):
+            self.cut("datagram_too_large")
             return
         if side.error is not None or not (side.ended and other.ended):
             self._blame(side.fault)
@@ -244,3 +255,20 @@ class _Side(asyncio.Protocol):
         else:
             self._completing = True
             self.transport.close()
+
+
+class _CheckedSide(_Side):
+    """A class of its own, so that a relay of plain bytes pays nothing for the check."""
+
+    __slots__ = ("_check",)
+
+    def __init__(self, relay: Relay, max_datagram: int) -> None:
+        super().__init__(relay, "client_reset")
+        self._check = SizeCheck(max_datagram)
+
+    def data_received(self, data: bytes) -> None:
+        # What arrives before the start comes through here again.
+        if self.other is None or self._check.admits(data):
+            super().data_received(data)
+        else:
+            self._relay.cut("datagram_too_large")

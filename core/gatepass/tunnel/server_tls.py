@@ -11,7 +11,7 @@ from OpenSSL import SSL
 
 from gatepass.logs import get_logger
 from gatepass.tunnel import sockets
-from gatepass.tunnel.tls import ALPN, ServerContext
+from gatepass.tunnel.tls import ALPN, LINK_ALPN, WEBSOCKET_ALPN, ServerContext, accepting
 
 READ_BYTES = 256 * 1024
 _RECORD_BYTES = 16 * 1024
@@ -22,36 +22,39 @@ log = get_logger()
 class ServerTls(asyncio.BufferedProtocol, asyncio.Transport):
     """A protocol to the socket, and a transport to what `serve` returns after the handshake.
 
-    `serve` is given the client's certificate (DER) and address. Connections on one event loop can
-    share `buffer`, because each read is consumed at once.
+    `serve` is given the protocol that was agreed, and the client's certificate (DER), which only
+    a WebSocket lacks. Connections on one event loop can share `buffer`, because each read is
+    consumed at once.
     """
 
     __slots__ = (
-        "_address",
         "_buffer",
         "_closing",
         "_inner",
         "_on_lost",
+        "_protocols",
         "_serve",
         "_socket",
         "_tls",
+        "address",
     )
 
     def __init__(
         self,
         context: ServerContext,
+        protocols: tuple[str, ...],
         buffer: memoryview,
-        serve: Callable[["ServerTls", bytes, str], asyncio.Protocol],
+        serve: Callable[["ServerTls", str, bytes], asyncio.Protocol],
         on_lost: Callable[["ServerTls"], None],
     ) -> None:
-        self._tls = SSL.Connection(context)
-        self._tls.set_accept_state()
+        self._tls = accepting(context, protocols)
+        self._protocols = protocols
         self._buffer = buffer
         self._serve = serve
         self._on_lost = on_lost
         self._socket: asyncio.Transport | None = None
         self._inner: asyncio.Protocol | None = None
-        self._address = "unknown"
+        self.address = "unknown"
         self._closing = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -59,7 +62,7 @@ class ServerTls(asyncio.BufferedProtocol, asyncio.Transport):
         assert self._socket is not None
         self._socket.set_write_buffer_limits(_HIGH_WATER)
         if peer := sockets.peer_of(transport):
-            self._address = str(peer)
+            self.address = str(peer)
         if self._closing:
             self.abort()
 
@@ -67,9 +70,12 @@ class ServerTls(asyncio.BufferedProtocol, asyncio.Transport):
         return self._buffer
 
     def buffer_updated(self, nbytes: int) -> None:
+        self.data_received(self._buffer[:nbytes])
+
+    def data_received(self, data: bytes | memoryview) -> None:
         if self._closing:
             return
-        self._tls.bio_write(self._buffer[:nbytes])
+        self._tls.bio_write(data)
         if self._inner is None:
             self._shake_hands()
             if self._inner is None:
@@ -106,6 +112,9 @@ class ServerTls(asyncio.BufferedProtocol, asyncio.Transport):
             inner.connection_lost(exc)
         self._on_lost(self)
 
+    def get_extra_info(self, name: str, default: Any = None) -> Any:
+        return default if self._socket is None else self._socket.get_extra_info(name, default)
+
     def write(self, data: "bytes | bytearray | memoryview[Any]") -> None:
         if self._closing:
             return
@@ -134,18 +143,25 @@ class ServerTls(asyncio.BufferedProtocol, asyncio.Transport):
     def _shake_hands(self) -> None:
         try:
             self._tls.do_handshake()
-            certificate = self._tls.get_peer_certificate(as_cryptography=True)
-            if certificate is None or self._tls.get_alpn_proto_negotiated() != ALPN.encode():
-                raise ValueError("the client must present a certificate and offer HTTP/2")
+            protocol, certificate = self._agreement()
         except SSL.WantReadError:
             self._send_records()
         except (SSL.Error, ValueError, x509.InvalidVersion) as error:
-            log.info("a TLS handshake failed", peer=self._address, reason=str(error))
+            log.info("a TLS handshake failed", peer=self.address, reason=str(error))
             self.close()
         else:
             self._send_records()
-            self._inner = self._serve(self, certificate.public_bytes(Encoding.DER), self._address)
+            self._inner = self._serve(self, protocol, certificate)
             self._inner.connection_made(self)
+
+    def _agreement(self) -> tuple[str, bytes]:
+        protocol = self._tls.get_alpn_proto_negotiated().decode()
+        if protocol not in (ALPN, LINK_ALPN) and WEBSOCKET_ALPN in self._protocols:
+            return WEBSOCKET_ALPN, b""
+        certificate = self._tls.get_peer_certificate(as_cryptography=True)
+        if certificate is None or protocol not in self._protocols:
+            raise ValueError("the client must present a certificate and offer HTTP/2")
+        return protocol, certificate.public_bytes(Encoding.DER)
 
     def _send_records(self, size: int = _RECORD_BYTES) -> None:
         """`size` is a guess at what waits. A good one saves a second call, and its exception."""

@@ -1,5 +1,6 @@
 """One HTTP/2 connection, in either role, with no I/O: bytes in, calls on a `Host` out."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 from h2.errors import ErrorCodes
@@ -59,6 +60,7 @@ class Session:
         self.streams: dict[int, Stream] = {}
         """Those that are open or half closed."""
         self.is_established = self.is_retired = self.is_ended = False
+        self.on_goaway: Callable[[], None] | None = None
         self._host = host
         self._is_client = is_client
         self._budget = budget
@@ -111,6 +113,11 @@ class Session:
             self._send_goaway(MAX_31_BITS)
             self.ping(_GOAWAY_PING)
             self.clock.call_later(_GOAWAY_SECONDS, self._finish_going_away)
+
+    def warn(self) -> None:
+        """As the client, say that we will leave soon. Until then, requests may still follow."""
+        if self._goaway_id is None:
+            self._send_goaway(MAX_31_BITS)
 
     def retire(self) -> None:
         """Start no more streams, and end after the last one."""
@@ -341,7 +348,10 @@ class Session:
 
     def _on_goaway(self, last_id: int) -> None:
         self.charge_waste(_SETTINGS_WASTE)
-        self.retire()
+        if self._is_client or last_id != MAX_31_BITS:  # From a client, that is only `warn`.
+            self.retire()
+        if self.on_goaway is not None:
+            self.on_goaway()
         if self._is_client:
             for stream in [stream for stream in self.streams.values() if stream.id > last_id]:
                 error = StreamResetError("the peer is going away", ErrorCodes.REFUSED_STREAM)

@@ -48,14 +48,18 @@ class Stream(asyncio.Transport):
     `set_protocol` calls `connection_made`, and what arrived earlier follows. A stream closes by
     itself once both directions have ended. And data that arrived before a reset is delivered
     before `connection_lost` reports it.
+
+    Its user sets `is_idle` while it is kept open for later, and need not hold up a link's drain.
     """
 
     __slots__ = (
+        "_allowance",
         "_closing",
         "_discarding",
         "_final_code",
         "_finished",
         "_held",
+        "_on_exceeded",
         "_on_wire",
         "_outbox",
         "_owner",
@@ -72,6 +76,7 @@ class Stream(asyncio.Transport):
         "answered",
         "error",
         "id",
+        "is_idle",
         "is_tunnel",
         "received_end",
         "send_window",
@@ -82,7 +87,7 @@ class Stream(asyncio.Transport):
     ) -> None:
         self.id = stream_id
         self.send_window = send_window
-        self.answered = self.is_tunnel = self.received_end = False
+        self.answered = self.is_tunnel = self.is_idle = self.received_end = False
         self.error: Exception | None = None
         self._owner = owner
         self._outbox = owner.outbox
@@ -96,6 +101,19 @@ class Stream(asyncio.Transport):
         self._writable = self._writer_paused = self._wants_end = self._sent_end = False
         self._closing = self._discarding = self._finished = False
         self._told_end = False
+        self._allowance = 0
+        self._on_exceeded: Callable[[], None] | None = None
+
+    def limit(self, max_bytes: int, on_exceeded: Callable[[], None]) -> None:
+        """Carry `max_bytes` more, both ways together; 0 is no limit, and the lowest one holds.
+
+        The chunk that would pass it is dropped and the stream is reset, so that it never looks
+        complete. `on_exceeded` is called soon after, before the protocol hears of the reset.
+        """
+        left = max_bytes - len(self._held)
+        if max_bytes and (self._on_exceeded is None or left < self._allowance):
+            self._allowance, self._on_exceeded = left, on_exceeded
+            self._spend(0)
 
     def set_protocol(self, protocol: asyncio.BaseProtocol) -> None:
         assert isinstance(protocol, asyncio.Protocol)
@@ -136,6 +154,8 @@ class Stream(asyncio.Transport):
             raise RuntimeError("cannot write before the response, or after write_eof()")
         if type(data) is not bytes:
             data = bytes(data)
+        if self._on_exceeded is not None and not self._spend(len(data)):
+            return
         sent = 0 if self._pending else self._outbox.offer(self.id, data, self.send_window)
         self.send_window -= sent
         if sent < len(data):
@@ -206,6 +226,8 @@ class Stream(asyncio.Transport):
         if self._discarding:
             self._credit_discarded()
             return True
+        if self._on_exceeded is not None and not self._spend(len(data)):
+            return True
         if self._held or not self._reading or self._protocol is None:
             self._held += data
             window.taken += size - len(data)
@@ -254,6 +276,14 @@ class Stream(asyncio.Transport):
             self._watch_for_stall()
         self._end_if_flushed()
         self._resume_writer()
+
+    def _spend(self, size: int) -> bool:
+        self._allowance -= size
+        if self._allowance < 0 and self._on_exceeded is not None:
+            self._owner.clock.call_soon(self._on_exceeded)
+            self._on_exceeded = None
+            self.abort(error=StreamResetError("it has carried all that it may", ErrorCodes.CANCEL))
+        return self._allowance >= 0
 
     def _pause_writer(self) -> None:
         if not self._writer_paused:
@@ -349,7 +379,7 @@ class Stream(asyncio.Transport):
 
     def _finish(self) -> None:
         if not self._finished:
-            self._finished = True
+            self._finished, self._on_exceeded = True, None
             self._window.release()
             if self._stall_timer is not None:
                 self._stall_timer.cancel()

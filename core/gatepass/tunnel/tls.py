@@ -16,8 +16,12 @@ from gatepass.pki import certificates
 from gatepass.pki.certificates import Role, load_certificates, role_of
 
 ALPN = "h2"
+LINK_ALPN = "gatepass-link/1"
+"""HTTP/2 with the roles swapped: the end that dialled answers the requests."""
+WEBSOCKET_ALPN = "http/1.1"
 _TLS12_CIPHERS = "ECDHE+AESGCM:ECDHE+CHACHA20"  # Within what RFC 9113, section 9.2.2, allows.
 _MODE_ENABLE_PARTIAL_WRITE = 0x1  # OpenSSL's value, which pyOpenSSL does not export.
+_DEMAND_CERTIFICATE = SSL.VERIFY_PEER | SSL.VERIFY_FAIL_IF_NO_PEER_CERT
 
 ServerContext = SSL.Context
 _Key = ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey | ed25519.Ed25519PrivateKey
@@ -38,7 +42,7 @@ def server_context(certificate_chain_pem: bytes, key_pem: bytes) -> ServerContex
     context.set_session_cache_mode(SSL.SESS_CACHE_OFF)
     context.set_mode(SSL.MODE_RELEASE_BUFFERS)
     context.clear_mode(_MODE_ENABLE_PARTIAL_WRITE)  # One call for a batch, not one a record.
-    context.set_verify(SSL.VERIFY_PEER | SSL.VERIFY_FAIL_IF_NO_PEER_CERT, lambda *_: True)
+    context.set_verify(_DEMAND_CERTIFICATE, lambda *_: True)
     context.set_alpn_select_callback(_select_protocol)
     try:
         context.use_certificate(leaf)
@@ -50,9 +54,43 @@ def server_context(certificate_chain_pem: bytes, key_pem: bytes) -> ServerContex
     return context
 
 
+def accepting(context: ServerContext, protocols: tuple[str, ...]) -> SSL.Connection:
+    """The server's end of one connection, which may speak `protocols`, the best first."""
+    connection = SSL.Connection(context)
+    connection.set_accept_state()
+    connection.set_app_data(protocols)
+    if WEBSOCKET_ALPN in protocols:
+        # A reverse proxy has no certificate, and may name no protocol. Selecting a tunnel's
+        # protocol restores the demand.
+        connection.set_verify(SSL.VERIFY_NONE)
+    return connection
+
+
 def client_context(ca_pem: bytes, certificate_pem: bytes, key_pem: bytes) -> ssl.SSLContext:
     context = keyless_client_context(ca_pem)
     load_identity(context, certificate_pem, key_pem)
+    return context
+
+
+def link_context(ca_pem: bytes, certificate_pem: bytes, key_pem: bytes) -> ssl.SSLContext:
+    """For `serve_link`."""
+    context = client_context(ca_pem, certificate_pem, key_pem)
+    context.set_alpn_protocols([LINK_ALPN])
+    return context
+
+
+def outer_context(ca_pem: bytes | None) -> ssl.SSLContext:
+    """For the TLS round a WebSocket, which a middlebox may terminate.
+
+    It carries only the mutual TLS that would otherwise cross the network bare, so nothing depends
+    on who answers, and without `ca_pem` anyone may.
+    """
+    if ca_pem is not None:
+        context = keyless_client_context(ca_pem)
+    else:
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    context.set_alpn_protocols([WEBSOCKET_ALPN])
     return context
 
 
@@ -102,14 +140,14 @@ def authority_context(ca_pem: bytes) -> ssl.SSLContext:
     return context
 
 
-def check_gateway(connection: ssl.SSLObject) -> None:
+def check_gateway(connection: ssl.SSLObject, protocol: str) -> None:
     """Our CA also signs for workloads, so under it a valid name is not enough."""
-    if connection.selected_alpn_protocol() != ALPN:
-        raise InvalidValueError("it does not speak HTTP/2")
+    if connection.selected_alpn_protocol() != protocol:
+        lack = "speak HTTP/2" if protocol == ALPN else "accept connectors"
+        raise InvalidValueError(f"it does not {lack}")
     authorities = connection.context.get_ca_certs(binary_form=True)
-    if any(_role_in(authority) is Role.CA for authority in authorities) and (
-        _role_in(connection.getpeercert(binary_form=True) or b"") is not Role.GATEWAY
-    ):
+    has_roles = protocol == LINK_ALPN or any(_role_in(each) is Role.CA for each in authorities)
+    if has_roles and _role_in(connection.getpeercert(binary_form=True) or b"") is not Role.GATEWAY:
         raise InvalidValueError("its certificate was not issued to a gateway")
 
 
@@ -135,9 +173,12 @@ def _role_in(der: bytes) -> Role | None:
         return None
 
 
-def _select_protocol(_connection: SSL.Connection, offered: list[bytes]) -> bytes:
-    if ALPN.encode() in offered:
-        return ALPN.encode()
+def _select_protocol(connection: SSL.Connection, offered: list[bytes]) -> bytes:
+    for protocol in connection.get_app_data() or (ALPN,):
+        if protocol.encode() in offered:
+            if protocol != WEBSOCKET_ALPN:
+                connection.set_verify(_DEMAND_CERTIFICATE)
+            return str(protocol).encode()
     return SSL.NO_OVERLAPPING_PROTOCOLS  # type: ignore[return-value]
 
 
