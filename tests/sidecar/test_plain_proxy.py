@@ -11,7 +11,7 @@ import h11
 import pytest
 
 from gatepass_dataplane.sidecar import proxy
-from gatepass_dataplane.sidecar.messages import to_origin
+from gatepass_dataplane.sidecar.messages import read_call, to_origin
 from tests.support.tunnel import (
     LOOPBACK,
     curl,
@@ -56,7 +56,9 @@ def mirror(sock):
     ],
 )
 def test_the_url_alone_names_the_destination(url, destination, host, target):
-    found, request = to_origin(h11.Request(method="GET", target=url, headers=[("Host", "b.test")]))
+    asked = h11.Request(method="GET", target=url, headers=[("Host", "b.test")])
+    call = read_call(asked, "default")
+    found, request = call.destination, to_origin(asked, call)
     hosts = [value for name, value in request.headers if name == b"host"]
     assert (str(found), hosts, request.target) == (destination, [host], target)
 

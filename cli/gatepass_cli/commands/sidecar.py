@@ -1,5 +1,6 @@
 """`gatepass sidecar`: an agent's local proxy and port forwards, through a gateway."""
 
+import re
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from gatepass.destinations import Destination
     from gatepass_dataplane.sidecar.credentials import Credentials, Key
     from gatepass_dataplane.sidecar.forwards import Forward
+    from gatepass_dataplane.sidecar.settings import Surfaces
 
 _DRAIN_SECONDS = 5.0
 
@@ -33,6 +35,15 @@ def sidecar(
             help="Forward a loopback port, or a Unix socket at a path. Repeatable.",
         ),
     ] = None,
+    surfaces: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Initiators and a sandbox relay, as YAML.")
+    ] = None,
+    no_proxy: Annotated[
+        bool, typer.Option("--no-proxy", help="Serve only the forwards and the surfaces.")
+    ] = False,
+    namespace: Annotated[
+        str, typer.Option(metavar="NAME", help="The namespace that sv::NAME means.")
+    ] = "default",
     key: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The agent's private key, as PEM.")
     ] = None,
@@ -69,6 +80,7 @@ def sidecar(
     from gatepass.destinations import parse_destination, parse_listen_address
     from gatepass.logs import configure_logs
     from gatepass.pki.certificates import DEFAULT_IDENTITY_OID, check_oid
+    from gatepass.resources.fields import LABEL
     from gatepass_dataplane.sidecar.credentials import Credentials
     from gatepass_dataplane.sidecar.forwards import parse_forward
 
@@ -80,12 +92,34 @@ def sidecar(
     certificate = client_cert or identity
     if not certificate or (client_cert and identity):
         raise InvalidValueError("give one of --identity and --client-cert")
-    addresses = parse_destination(gateway), parse_listen_address(listen)
+    addresses = parse_destination(gateway), None if no_proxy else parse_listen_address(listen)
     forwards = [parse_forward(text) for text in forward or ()]
+    declared = _read_surfaces(surfaces)
+    if no_proxy and not forwards and declared.is_empty:
+        raise InvalidValueError("with --no-proxy, give --forward or --surfaces")
+    if not re.fullmatch(LABEL, namespace):
+        raise InvalidValueError(f"{namespace[:80]!r} is not a namespace: use a-z, 0-9 and `-`")
     oid = check_oid(client_identity_ext_oid or DEFAULT_IDENTITY_OID)
     configure_logs(form="text" if sys.stderr.isatty() else "json")
     credentials = Credentials(_open_key(key, tpm_key_handle, tpm_tcti), ca_cert, certificate, oid)
-    service.run(_serve(credentials, *addresses, forwards, same_user_only=not allow_other_users))
+    service.run(
+        _serve(
+            credentials,
+            *addresses,
+            forwards,
+            declared,
+            namespace,
+            same_user_only=not allow_other_users,
+        )
+    )
+
+
+def _read_surfaces(path: Path | None) -> "Surfaces":
+    from gatepass.config_files import parse_config
+    from gatepass.files import read_file
+    from gatepass_dataplane.sidecar.settings import Surfaces
+
+    return parse_config(Surfaces, path, read_file(path)) if path else Surfaces()
 
 
 def _open_key(path: Path | None, handle: str | None, tcti: str) -> "Key":
@@ -102,8 +136,10 @@ def _open_key(path: Path | None, handle: str | None, tcti: str) -> "Key":
 async def _serve(
     credentials: "Credentials",
     gateway: "Destination",
-    listen: "Destination",
+    listen: "Destination | None",
     forwards: list["Forward"],
+    surfaces: "Surfaces",
+    namespace: str,
     *,
     same_user_only: bool,
 ) -> None:
@@ -111,10 +147,11 @@ async def _serve(
     from gatepass.service import stop_event
     from gatepass.tunnel.client import TunnelClient
     from gatepass_dataplane.sidecar.service import Sidecar, is_same_user
+    from gatepass_dataplane.sidecar.surfaces import open_surfaces
 
     log, stop = get_logger(), stop_event()
     client = TunnelClient(gateway, credentials.context)
-    local = Sidecar(client, same_user_only=same_user_only)
+    local = Sidecar(client, same_user_only=same_user_only, namespace=namespace)
     try:
         for at, destination in forwards:
             if isinstance(at, Path):
@@ -125,10 +162,12 @@ async def _serve(
             else:
                 address = str(await local.forward("127.0.0.1", at, destination))
             log.info("forwarding", address=address, destination=str(destination))
-        bound = await local.serve_proxy(*listen)
-        log.info(
-            "proxy ready", address=str(bound), gateway=str(gateway), identity=credentials.identity
-        )
+        await open_surfaces(surfaces, local)
+        who = {"gateway": str(gateway), "identity": credentials.identity}
+        if listen is None:
+            log.info("ready", **who)
+        else:
+            log.info("proxy ready", address=str(await local.serve_proxy(*listen)), **who)
         await stop.wait()
     finally:
         await local.close(_DRAIN_SECONDS)

@@ -8,6 +8,8 @@ from pathlib import Path
 
 from gatepass.audit.repeats import Repeats
 from gatepass.destinations import Destination
+from gatepass.identities import namespace_of
+from gatepass.resources.base import DEFAULT_NAMESPACE
 from gatepass.resources.db_service import DBService
 from gatepass.service import background
 from gatepass.tunnel.client import TunnelClient
@@ -53,6 +55,7 @@ class AgentSide:
 
     async def _listen(self, sidecar: Sidecar, proxy_port: int, stack: AsyncExitStack) -> None:
         self.sidecar = sidecar
+        sidecar.namespace = namespace_of(self._identity) or DEFAULT_NAMESPACE
         stack.push_async_callback(sidecar.close)
         self.proxy = await sidecar.serve_proxy(_LOOPBACK, proxy_port)
         for at, destination in self._forwards:

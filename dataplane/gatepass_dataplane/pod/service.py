@@ -85,7 +85,12 @@ class _PodSidecar:
         self._client = TunnelClient(
             settings.gateway, lambda: self._key.context, server_name=settings.gateway_name
         )
-        self._sidecar = Sidecar(self._client, same_user_only=False, translate=self._by_name)
+        self._sidecar = Sidecar(
+            self._client,
+            same_user_only=False,
+            translate=self._by_name,
+            namespace=settings.search_domain.partition(".")[0],
+        )
         self._listeners = Listeners(self._sidecar, settings.left_ports)
 
     async def run(self) -> None:

@@ -1,13 +1,16 @@
 """How the proxy reads and rewrites HTTP/1 messages. No I/O."""
 
 import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from http import HTTPStatus
 from typing import NamedTuple
 
 import h11
 
-from gatepass.destinations import Destination, parse_destination
-from gatepass.errors import InvalidValueError
+from gatepass.choices import NO_CHOICES, PREFIX, Choices, parse_target, read_choices
+from gatepass.destinations import Destination
+from gatepass.errors import GatepassError, InvalidValueError
 from gatepass.refusals import AUDIT_HEADER, REASON_HEADER, Refusal
 from gatepass.tunnel.errors import RefusedError
 
@@ -15,7 +18,10 @@ Headers = list[tuple[bytes, bytes]]
 _Response = h11.InformationalResponse | h11.Response
 _Message = h11.Request | _Response | h11.EndOfMessage
 
-_HTTP_URL = re.compile(r"http://(\[[^\]]*\]|[^:/?#@\[\]]+)(:[0-9]+)?([/?][^#]*)?(#.*)?", re.I)
+_AUTHORITY = r"sv::[^/?#@]+|(?:\[[^\]]*\]|[^:/?#@\[\]]+)(?::[0-9]+)?"
+_HOST = re.compile(_AUTHORITY)
+_HTTP_URL = re.compile(rf"(?i:http)://({_AUTHORITY})([/?][^#]*)?(?:#.*)?")
+_HAS_PORT = re.compile(r"sv::.*|.*:[0-9]+")
 _HOP_BY_HOP = {b"connection", b"keep-alive", b"te", b"transfer-encoding", b"upgrade", b"host"}
 _UNPRINTABLE = re.compile(r"[^ -~]")
 _UPGRADE = (b"Connection", b"Upgrade")
@@ -29,29 +35,84 @@ class Answer(NamedTuple):
     body: bytes
 
 
-def tunnel_target(request: h11.Request) -> Destination:
-    if values(request, b"transfer-encoding") or any(map(int, values(request, b"content-length"))):
-        raise InvalidValueError("a CONNECT request has no body")
-    return parse_destination(request.target.decode("latin-1"))
+class DeclinedError(GatepassError):
+    """The sidecar itself refuses a request, and no gateway hears of it."""
+
+    def __init__(self, refusal: Refusal) -> None:
+        super().__init__(refusal.message)
+        self.refusal = refusal
 
 
-def to_origin(request: h11.Request) -> tuple[Destination, h11.Request]:
-    """Where an absolute-form request goes, and the request as that server should see it."""
-    url = _HTTP_URL.fullmatch(request.target.decode("latin-1"))
-    if url is None:
-        raise InvalidValueError(
-            "this is a proxy: ask for http://HOST[:PORT]/PATH, or use CONNECT (as https needs)"
-        )
-    host, port, path = url[1], url[2] or "", url[3] or "/"
-    destination = parse_destination(host + (port or ":80"))
-    _check_framing(request)
-    headers = [(b"Host", (host + port).encode()), *end_to_end(request)]
-    if values(request, b"transfer-encoding"):
+@dataclass(frozen=True, slots=True)
+class Call:
+    """What the gateway is asked for."""
+
+    destination: Destination
+    choices: Choices = NO_CHOICES
+    host: str = ""
+    path: str = ""
+    """These two are a plain request's, as its server should see them."""
+    vet: Callable[[bytes], bytes] | None = None
+    """If set, it is given the whole body first, and returns what may be sent."""
+
+    def sent_to(self, destination: Destination) -> "Call":
+        if destination == self.destination:
+            return self
+        return replace(self, destination=destination, host=_host_of(destination))
+
+    def choosing(self, choices: Choices) -> "Call":
+        return replace(self, choices=choices)
+
+    def bound_to(self, bound: "Call") -> "Call":
+        """It may choose only what `bound` leaves open."""
+        return self.sent_to(bound.destination).choosing(self.choices.within(bound.choices))
+
+
+def read_call(request: h11.Request, namespace: str | None, *, takes_paths: bool = False) -> Call:
+    """With `takes_paths`, a request in origin form is for the server that its `Host` names."""
+    target = request.target.decode("latin-1")
+    choices = read_choices(
+        (name.decode(), value.decode("latin-1")) for name, value in request.headers
+    )
+    if request.method == b"CONNECT":
+        if has_body(request):
+            raise InvalidValueError("a CONNECT request has no body")
+        host = path = ""
+    else:
+        _check_framing(request)
+        if choices.protocol is not None:
+            raise InvalidValueError("Gatepass-Protocol goes only with CONNECT")
+        host, path = _host_and_path(request, takes_paths)
+        target = host if _HAS_PORT.fullmatch(host) else f"{host}:80"
+    destination, instance = parse_target(target, namespace)
+    if choices.instance and instance not in (None, choices.instance):
+        raise InvalidValueError("Gatepass-Instance and the target name different instances")
+    if instance is not None:
+        choices = replace(choices, instance=instance)
+    return Call(destination, choices, destination.host if host.startswith("sv::") else host, path)
+
+
+def to_origin(request: h11.Request, call: Call, body: bytes | None = None) -> h11.Request:
+    """The request as its server should see it, with `body` if that has been read already.
+
+    Its choices go on its tunnel's CONNECT instead, where the gateway sees them even if it does
+    not inspect the destination.
+    """
+    headers = [(b"Host", call.host.encode())]
+    headers += [it for it in end_to_end(request) if not it[0].lower().startswith(PREFIX.encode())]
+    if body is not None:
+        headers = [it for it in headers if it[0].lower() not in (b"content-length", b"expect")]
+        headers.append((b"Content-Length", b"%d" % len(body)))
+    elif values(request, b"transfer-encoding"):
         headers.append((b"Transfer-Encoding", b"chunked"))
     upgrades = b"upgrade" in _connection_options(request) and request.http_version == b"1.1"
     headers += _upgrade_headers(request) if upgrades else [_CLOSE]
-    target = path if path.startswith("/") else f"/{path}"
-    return destination, h11.Request(method=request.method, target=target, headers=headers)
+    return h11.Request(method=request.method, target=call.path, headers=headers)
+
+
+def has_body(request: h11.Request) -> bool:
+    lengths = map(int, values(request, b"content-length"))
+    return bool(values(request, b"transfer-encoding")) or any(lengths)
 
 
 def to_client(response: _Response, *, closing: bool = False) -> _Response:
@@ -101,6 +162,25 @@ def _answer(status: int, headers: dict[str, str], body: bytes) -> Answer:
     headers |= {"content-length": str(len(body)), "connection": "close"}
     head = h11.Response(status_code=status, headers=list(headers.items()), reason=phrase)
     return Answer(head, body)
+
+
+def _host_and_path(request: h11.Request, takes_paths: bool) -> tuple[str, str]:
+    target = request.target.decode("latin-1")
+    if takes_paths and target.startswith("/"):
+        host = b"".join(values(request, b"host")).decode("latin-1") or "localhost"
+        if not _HOST.fullmatch(host):
+            raise InvalidValueError("the Host header must be HOST[:PORT]")
+        return host, target
+    url = _HTTP_URL.fullmatch(target)
+    if url is None:
+        raise InvalidValueError(
+            "this is a proxy: ask for http://HOST[:PORT]/PATH, or use CONNECT (as https needs)"
+        )
+    return url[1], "/" + (url[2] or "").removeprefix("/")
+
+
+def _host_of(destination: Destination) -> str:
+    return str(destination).removesuffix(":80")
 
 
 def _check_framing(message: h11.Request | _Response) -> None:

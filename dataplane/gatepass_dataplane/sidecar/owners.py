@@ -1,4 +1,4 @@
-"""Which user of this Linux machine holds the other end of a loopback connection.
+"""Which user of this Linux machine holds the other end of a loopback connection, or a UDP port.
 
 TCP has no SO_PEERCRED, so the kernel's socket table is asked. A socket that its process has closed
 has no inode and may show as root's; it counts as nobody's.
@@ -8,6 +8,7 @@ import ipaddress
 import socket
 import struct
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 Address = ipaddress.IPv4Address | ipaddress.IPv6Address
@@ -21,6 +22,8 @@ _NO_COOKIE = b"\xff" * 8
 _MESSAGE_HEADER = struct.Struct("=IHHII")  # nlmsghdr: length, type, flags, sequence, port
 _QUERY = struct.Struct("=BBxxI4s16s16s4x8s")  # inet_diag_req_v2
 _ANSWER = struct.Struct("=4x4s44x12xII")  # of inet_diag_msg: both ports, uid, inode
+_PORTS = struct.Struct(">HH")
+_UDP_TABLES = (Path("/proc/net/udp"), Path("/proc/net/udp6"))
 _TABLES = {4: Path("/proc/net/tcp"), 6: Path("/proc/net/tcp6")}
 
 
@@ -38,22 +41,40 @@ def owner_of(peer: Endpoint, local: Endpoint) -> int | None:
         return owner_by_proc(peer, local)
 
 
+def sender_of(peer: Endpoint, local: Endpoint) -> int | None:
+    """The uid of the UDP socket that would get a reply from `local` to `peer`, if it is known."""
+    try:
+        return sender_by_netlink(peer, local)
+    except OSError:
+        return sender_by_proc(peer)
+
+
 def owner_by_netlink(peer: Endpoint, local: Endpoint) -> int | None:
-    family = socket.AF_INET if peer[0].version == 4 else socket.AF_INET6
-    ports = struct.pack(">HH", peer[1], local[1])
+    ports, uid = _describe(socket.IPPROTO_TCP, peer, local)
+    # With the connection gone, the lookup settles for a listener on the same port.
+    return uid if ports == (peer[1], local[1]) else None
+
+
+def sender_by_netlink(peer: Endpoint, local: Endpoint) -> int | None:
+    # For UDP, the kernel reads the query as a packet's source and destination.
+    return _describe(socket.IPPROTO_UDP, local, peer)[1]
+
+
+def _describe(protocol: int, one: Endpoint, other: Endpoint) -> tuple[tuple[int, ...], int | None]:
+    family = socket.AF_INET if one[0].version == 4 else socket.AF_INET6
+    ports = _PORTS.pack(one[1], other[1])
     query = _QUERY.pack(
-        family, socket.IPPROTO_TCP, _ALL_STATES, ports, peer[0].packed, local[0].packed, _NO_COOKIE
+        family, protocol, _ALL_STATES, ports, one[0].packed, other[0].packed, _NO_COOKIE
     )
     size = _MESSAGE_HEADER.size + len(query)
     with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETLINK_SOCK_DIAG) as kernel:
         kernel.send(_MESSAGE_HEADER.pack(size, _SOCK_DIAG_BY_FAMILY, _NLM_F_REQUEST, 1, 0) + query)
         reply = kernel.recv(4096, socket.MSG_DONTWAIT)  # The kernel answers within `send`.
     if _MESSAGE_HEADER.unpack_from(reply)[1] != _SOCK_DIAG_BY_FAMILY:
-        # One error number stands for both: no such socket, and no tcp_diag in this kernel.
+        # One error number stands for both: no such socket, and no diag module in this kernel.
         raise OSError("the kernel did not describe the socket")
     found_ports, uid, inode = _ANSWER.unpack_from(reply, _MESSAGE_HEADER.size)
-    # With the connection gone, the lookup settles for a listener on the same port.
-    return int(uid) if inode and found_ports == ports else None
+    return _PORTS.unpack(found_ports), int(uid) if inode else None
 
 
 def owner_by_proc(peer: Endpoint, local: Endpoint) -> int | None:
@@ -67,6 +88,15 @@ def owner_by_proc(peer: Endpoint, local: Endpoint) -> int | None:
         except OSError:
             continue
     return None
+
+
+def sender_by_proc(peer: Endpoint) -> int | None:
+    """A socket that is not connected has no address in the table, so all on that port count."""
+    port, owners = f":{peer[1]:04X}", set[int]()
+    for path in _UDP_TABLES:
+        with suppress(OSError), path.open() as table:
+            owners |= {int(row[7]) for row in map(str.split, table) if row[1].endswith(port)}
+    return owners.pop() if len(owners) == 1 else None
 
 
 def _as_in_table(where: Endpoint, version: int) -> str:

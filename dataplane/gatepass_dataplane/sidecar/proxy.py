@@ -1,4 +1,4 @@
-"""One client of the HTTP proxy: CONNECT, and plain requests in absolute form."""
+"""One HTTP client of the proxy, an initiator or the relay: CONNECT, and plain requests."""
 
 import asyncio
 import time
@@ -7,7 +7,6 @@ from contextlib import suppress
 
 import h11
 
-from gatepass.destinations import Destination
 from gatepass.errors import GatepassError, InvalidValueError
 from gatepass.refusals import Refusal
 from gatepass.tunnel import sockets
@@ -16,14 +15,19 @@ from gatepass.tunnel.relay import Relay
 from gatepass.tunnel.stream import LINGER_SECONDS, STALL_SECONDS, Stream
 from gatepass_dataplane.sidecar import messages
 from gatepass_dataplane.sidecar.channel import Channel
-from gatepass_dataplane.sidecar.messages import Answer
+from gatepass_dataplane.sidecar.messages import Answer, Call, DeclinedError
 
 MAX_HEAD_BYTES = 64 * 1024
 _HEAD_STEP = 4096  # h11 checks its limit between reads.
 _BODY_STEP = 256 * 1024
+_MAX_VETTED_BYTES = 64 * 1024
 _TOO_SLOW = Refusal(408, "request_timeout", "the request's headers took too long")
+_BODY_TOO_SLOW = Refusal(408, "request_timeout", "the request's body took too long")
+_BODY_TOO_LARGE = Refusal(413, "bad_request", f"the body is over {_MAX_VETTED_BYTES:,} bytes")
 
-Opener = Callable[[Destination], Awaitable[Stream]]
+Router = Callable[[h11.Request], Call]
+"""Raises `InvalidValueError` or `DeclinedError` for a request that goes nowhere."""
+Opener = Callable[[Call], Awaitable[Stream]]
 
 
 class _Party:
@@ -59,8 +63,11 @@ class _Party:
 class ProxyClient:
     """Each plain request gets a tunnel of its own, so it can reach only the host that it names."""
 
-    def __init__(self, channel: Channel, open_tunnel: Opener, head_timeout: float) -> None:
+    def __init__(
+        self, channel: Channel, route: Router, open_tunnel: Opener, head_timeout: float
+    ) -> None:
         self._client = _Party(channel, h11.SERVER)
+        self._route = route
         self._open_tunnel = open_tunnel
         self._head_timeout = head_timeout
         self._method = b""
@@ -110,18 +117,22 @@ class ProxyClient:
         return request
 
     async def _connect(self, request: h11.Request) -> None:
-        stream = await self._open_tunnel(messages.tunnel_target(request))
+        stream = await self._open_tunnel(self._route(request))
         await self._join(stream, b"HTTP/1.1 200 Connection established\r\n\r\n")
 
     async def _exchange(self, request: h11.Request) -> None:
-        destination, outgoing = messages.to_origin(request)
-        stream = await self._open_tunnel(destination)
+        call = self._route(request)
+        body = None
+        if call.vet and messages.has_body(request):
+            body = call.vet(await self._read_body())
+        outgoing = messages.to_origin(request, call, body)
+        stream = await self._open_tunnel(call)
         origin = _Party(Channel(), h11.CLIENT)
         stream.set_protocol(origin.channel)
         stream.write(origin.http.send(outgoing))
         may_switch = bool(messages.values(outgoing, b"upgrade"))
         is_sent: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
-        upload = asyncio.create_task(self._upload(origin, is_sent, pass_end=not may_switch))
+        upload = asyncio.create_task(self._upload(origin, body, is_sent, pass_end=not may_switch))
         try:
             if 200 <= await self._download(origin) < 300:
                 await _finish_upload(origin, is_sent)
@@ -141,13 +152,31 @@ class ProxyClient:
             stream.write_eof()
             stream.linger()  # So that the gateway records a completed tunnel.
 
+    async def _read_body(self) -> bytes:
+        client, body = self._client, b""
+        if client.http.they_are_waiting_for_100_continue:
+            await client.send(h11.InformationalResponse(status_code=100, headers=[]))
+        try:
+            async with asyncio.timeout(self._head_timeout):
+                while isinstance(event := await client.receive(), h11.Data):
+                    body += event.data
+                    if len(body) > _MAX_VETTED_BYTES:
+                        raise DeclinedError(_BODY_TOO_LARGE)
+        except TimeoutError:
+            raise DeclinedError(_BODY_TOO_SLOW) from None
+        return body
+
     async def _upload(
-        self, origin: _Party, is_sent: asyncio.Future[bool], *, pass_end: bool
+        self, origin: _Party, body: bytes | None, is_sent: asyncio.Future[bool], *, pass_end: bool
     ) -> Exception | None:
         """Send the body, then watch the client. Returns the client's fault, if it had one."""
         client = self._client.channel
         try:
-            await self._client.copy_body_to(origin)
+            if body is None:
+                await self._client.copy_body_to(origin)
+            else:
+                await origin.send(h11.Data(body))
+                await origin.send(h11.EndOfMessage())
             is_sent.set_result(True)
             await client.until(lambda: client.ended)
             if pass_end:
@@ -225,7 +254,9 @@ async def _finish_upload(origin: _Party, is_sent: asyncio.Future[bool]) -> None:
 def _answer_for(error: GatepassError | h11.RemoteProtocolError) -> Answer:
     if isinstance(error, RefusedError):
         return messages.gateway_answer(error)
-    if isinstance(error, GatewayUnreachableError):
+    if isinstance(error, DeclinedError):
+        refusal = error.refusal
+    elif isinstance(error, GatewayUnreachableError):
         refusal = Refusal(502, "gateway_unreachable", str(error))
     elif isinstance(error, _UpstreamError):
         refusal = Refusal(502, "bad_response", str(error))

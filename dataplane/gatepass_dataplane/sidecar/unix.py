@@ -33,14 +33,14 @@ def peer_of(sock: socket.socket) -> Peer:
 
 
 @contextmanager
-def listening_at(path: Path, *, is_private: bool) -> Iterator[socket.socket]:
+def listening_at(path: Path, mode: int) -> Iterator[socket.socket]:
     """The file is removed afterwards, unless something else has taken its place."""
     with socket.socket(socket.AF_UNIX) as sock:
         try:
             if _is_abandoned(path):
                 path.unlink()
             sock.bind(str(path))
-            path.chmod(0o600 if is_private else 0o666)
+            path.chmod(mode)
             made = path.lstat()
         except OSError as error:
             raise GatepassError(f"cannot listen on {path}: {error.strerror or error}") from None
