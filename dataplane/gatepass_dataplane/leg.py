@@ -126,6 +126,11 @@ class Leg(asyncio.Protocol):
             if not (self._holds or self.has_ended) and self.transport is not None:
                 self.transport.resume_reading()
 
+    def rest(self, is_idle: bool) -> None:
+        """A connection that only waits to be used again must not hold up its carrier's drain."""
+        if isinstance(self.transport, Stream):
+            self.transport.is_idle = is_idle
+
     def write_eof(self) -> None:
         self._uncork()
         if self.transport is not None and not (self._has_sent_end or self.transport.is_closing()):

@@ -32,6 +32,11 @@ class Limits(NamedTuple):
     websocket_idle: float
     request_bytes: int
     response_bytes: int
+    websocket_bytes: int = 0
+    """In both directions together."""
+    message_bytes: int = 0
+    needs_upgrade: bool = False
+    """Whether a request for a WebSocket may get no other response."""
 
 
 class Exchange(Protocol):

@@ -153,15 +153,14 @@ class Http1:
         self._transfer = None
         self._connection.break_off()
 
-    def switch(self, headers: Headers, content: bytes) -> None:
+    def switch(self, headers: Headers) -> None:
         if self._ahead:
             self._is_last = True
             raise Reason.MALFORMED_REQUEST.problem("data came before the WebSocket was accepted")
         if self.leg.has_ended:
             raise caller_left()
         self._body, self._is_last, self._is_chunking = UntilClose(), True, False
-        parts = heads.status_line(101), heads.lines(headers), heads.UPGRADE, b"\r\n", content
-        self.leg.write(b"".join(parts))
+        self.leg.write(heads.status_line(101) + heads.lines(headers) + heads.UPGRADE + b"\r\n")
 
     def _read_head(self, data: bytes) -> None:
         if (head := self._head) is None:

@@ -44,6 +44,10 @@ class Pool:
         self._waiters: dict[Transfer, float] = {}
         self._is_closed = False
 
+    @property
+    def is_in_use(self) -> bool:
+        return bool(self._open or self._dials or self._waiters)
+
     def close(self) -> None:
         """Idle connections close now, and busy ones after their exchange."""
         self._is_closed = True
@@ -75,6 +79,7 @@ class Pool:
             upstream.close()
         else:
             self._idle[upstream] = None
+            upstream.leg.rest(True)
             self._offer_room()
 
     def forget(self, upstream: Upstream) -> None:
@@ -87,7 +92,7 @@ class Pool:
             upstream.close()
         for transfer in [each for each, deadline in self._waiters.items() if deadline <= now]:
             transfer.cut(_busy())
-        return bool(self._open or self._dials or self._waiters)
+        return self.is_in_use
 
     def _offer_room(self) -> None:
         if self._waiters:
@@ -106,6 +111,7 @@ class Pool:
         while self._idle:
             upstream = self._idle.popitem()[0]
             if monotonic() < upstream.usable_until:
+                upstream.leg.rest(False)
                 transfer.attach(upstream)
                 return
             upstream.close()

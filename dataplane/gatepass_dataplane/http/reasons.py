@@ -24,6 +24,16 @@ class Reason(StrEnum):
     ADDRESS_NOT_ALLOWED = "address_not_allowed", Kind.ACL_DENIED, 403
     ADDRESS_CLAIMED = "address_claimed", Kind.ACL_DENIED, 403
     CANNOT_SIGN = "cannot_sign", Kind.DECODE_FAILED, 400
+    BAD_CHOICE = "bad_choice", Kind.DECODE_FAILED, 400
+    NO_SUCH_MANDATE = "no_such_mandate", Kind.ACL_DENIED, 403
+    SUBJECT_AMBIGUOUS = "subject_ambiguous", Kind.ACL_DENIED, 403
+    OUT_OF_SCOPE = "out_of_scope", Kind.ACL_DENIED, 403
+    PERMISSION_ENDED = "permission_ended", Kind.ACL_DENIED, 403
+    UPGRADE_REQUIRED = "upgrade_required", Kind.DECODE_FAILED, 400
+    NO_MATCHING_BACKEND = "no_matching_backend", Kind.ACL_DENIED, 403
+    CONNECTOR_UNAVAILABLE = "connector_unavailable", Kind.SIDECAR_UNAVAILABLE, 503
+    CONNECTOR_REFUSED = "connector_refused", Kind.ACL_DENIED, 403
+    CHAIN_TOO_DEEP = "chain_too_deep", Kind.ACL_DENIED, 403
 
     # What the engine meets.
     MALFORMED_REQUEST = "malformed_request", Kind.DECODE_FAILED, 400
@@ -36,10 +46,13 @@ class Reason(StrEnum):
     TLS_FAILED = "tls_failed", Kind.DECODE_FAILED, 400
     UPSTREAM_UNREACHABLE = "upstream_unreachable", Kind.DIAL_FAILED, 502
     UPSTREAM_TLS_FAILED = "upstream_tls_failed", Kind.DIAL_FAILED, 502
+    UPGRADE_DECLINED = "upgrade_declined", Kind.DIAL_FAILED, 502
     UPSTREAM_BUSY = "upstream_busy", Kind.SIDECAR_UNAVAILABLE, 503
     UPSTREAM_RESET = "upstream_reset", Kind.UPSTREAM_RESET, 502
     MALFORMED_RESPONSE = "malformed_response", Kind.DECODE_FAILED, 502
     RESPONSE_TOO_LARGE = "response_too_large", Kind.PAYLOAD_TOO_LARGE, 502
+    MESSAGE_TOO_LARGE = "message_too_large", Kind.PAYLOAD_TOO_LARGE, 413
+    QUOTA = "quota", Kind.PAYLOAD_TOO_LARGE, 413
     FIRST_BYTE_TIMEOUT = "first_byte_timeout", Kind.TIMEOUT, 504
     IDLE_TIMEOUT = "idle_timeout", Kind.TIMEOUT, 504
     BUFFERS_FULL = "buffers_full", Kind.SIDECAR_UNAVAILABLE, 503

@@ -11,6 +11,7 @@ from gatepass_dataplane.http.pool import Pool
 from gatepass_dataplane.http.problems import Headers, ProblemError
 from gatepass_dataplane.http.reasons import Reason, caller_left, internal_error
 from gatepass_dataplane.http.upstream import Upstream
+from gatepass_dataplane.http.websocket import WebSocketCaps
 from gatepass_dataplane.leg import Leg
 
 HANDLER_SECONDS = 180.0
@@ -34,7 +35,7 @@ class Client(Protocol):
     def send(self, content: bytes, is_last: bool) -> None: ...
     def break_off(self) -> None: ...
 
-    def switch(self, headers: Headers, content: bytes) -> None:
+    def switch(self, headers: Headers) -> None:
         """Send 101, and from then on treat all bytes as bodies. May raise `ProblemError`."""
 
 
@@ -50,6 +51,7 @@ class Transfer:
     _on_end: Callable[[ProblemError | None], None] | None = None
     _pool: Pool | None = None
     _upstream: Upstream | None = None
+    _caps: WebSocketCaps | None = None
     _start = b""
     _headers: Headers
     _is_over = _is_congested = _has_sent_all = _is_suspect = False
@@ -137,7 +139,10 @@ class Transfer:
             self._pool.withdraw(self)
         if self.status is not None and not self._is_over:
             self._is_over = True
-            self._client.break_off()
+            if self._caps and (farewell := self._caps.farewell(self._problem)) is not None:
+                self._client.send(farewell, True)
+            else:
+                self._client.break_off()
         self._report(self._problem)
 
     # What the client's side reports.
@@ -152,6 +157,8 @@ class Transfer:
     def on_body(self, content: bytes, is_last: bool) -> None:
         if self._problem or self._is_over:
             return
+        if (caps := self._caps) is not None:
+            content = caps.from_client(content)
         self.bytes_up += len(content)
         try:
             if 0 < self._request_cap < self.bytes_up:
@@ -168,6 +175,8 @@ class Transfer:
             self._pool.serve(self)
         if len(self.upload.held) > _READ_AHEAD_BYTES and not self.upload.is_kept:
             self._client.leg.hold("upload")
+        if caps is not None and caps.problem:
+            self.cut(caps.problem)
 
     def on_half_close(self) -> None:
         """A client that has gone looks the same, until it is written to.
@@ -239,9 +248,21 @@ class Transfer:
         self._moved_at = monotonic()
         if is_last:
             self._detach()
-        if head is not None and head.status == 101:
+        if self._caps is not None:
+            self._pass_down(None, self._caps.from_upstream(content), is_last)
+            if self._caps.problem:
+                self.cut(self._caps.problem)
+        elif head is None or not self.request.is_websocket:
+            self._pass_down(head, content, is_last)
+        elif head.status == 101:
             self._switch(head, content)
-            return
+        elif self._limits and self._limits.needs_upgrade:
+            why = f"the upstream answered {head.status}, and opened no WebSocket"
+            self.cut(Reason.UPGRADE_DECLINED.problem(why, upstream_status=head.status))
+        else:
+            self._pass_down(head, content, is_last)
+
+    def _pass_down(self, head: heads.Response | None, content: bytes, is_last: bool) -> None:
         size = self.bytes_down + len(content)
         if cap := self._response_cap:
             declared = head.length or 0 if head is not None and not is_last else 0
@@ -264,11 +285,14 @@ class Transfer:
         self._request_cap = self._response_cap = 0
         self.upload, self._has_sent_all = uploads.Upload(), False
         try:
-            self._client.switch(head.headers, content)
+            self._client.switch(head.headers)
         except ProblemError as problem:
             self.cut(problem)
-        else:
-            self.status, self.bytes_down = 101, len(content)
+            return
+        self.status, limits = 101, self._limits
+        if limits and (limits.websocket_bytes or limits.message_bytes):
+            self._caps = WebSocketCaps(limits.websocket_bytes, limits.message_bytes)
+        self.on_response(None, content, False)
 
     def _admit(self, limits: Limits, cap: int) -> None:
         if self._problem or self._is_over:
