@@ -13,6 +13,7 @@ from typing import Annotated, Literal, Self
 from cryptography import x509
 from pydantic import AfterValidator, AwareDatetime, ValidationError
 
+from gatepass.connectors.warrants import Warrant
 from gatepass.errors import InvalidValueError
 from gatepass.permissions.claims import Claim, ClaimIndex, Service
 from gatepass.permissions.parts import Part, Pattern, omitted_if_empty
@@ -117,6 +118,8 @@ class Bundle(Part):
     """Our own CAs in PEM, which vouch for approvers, connectors and other gateways."""
     gateway: str = omitted_if_empty("")
     """The Gateway's name, under which its replicas share their connectors."""
+    warrants: Mapping[str, Warrant] = omitted_if_empty({})
+    """By service. They are for its connectors, and the gateway only passes them on."""
     revoked_nodes: Mapping[str, AwareDatetime] = omitted_if_empty({})
     """The fingerprints of their keys, each with the time when its last certificate ends."""
 
