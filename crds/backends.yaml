@@ -34,6 +34,9 @@ spec:
     - name: URL
       type: string
       jsonPath: .spec.url
+    - name: Connector
+      type: string
+      jsonPath: .spec.connector.service
     - name: Hosts
       type: string
       jsonPath: .spec.hosts
@@ -47,8 +50,8 @@ spec:
       priority: 1
     schema:
       openAPIV3Schema:
-        description: An HTTP service whose requests the gateway checks, and may add
-          credentials to. Agents reach it as `NAME.NAMESPACE.gatepass.internal:80`,
+        description: A service that the gateway reaches for its callers, directly
+          or through a connector. Agents reach it as `NAME.NAMESPACE.gatepass.internal:80`,
           and under its `hosts`.
         type: object
         properties:
@@ -66,19 +69,49 @@ spec:
             type: object
             properties:
               kind:
-                description: The protocol.
+                description: The protocol. `tcp` and `udp` are relayed unread. A field
+                  that does nothing for the kind is an error.
                 type: string
                 enum:
                 - http
+                - ws
+                - tcp
+                - udp
                 default: http
               url:
-                description: Where requests go. Its path is put before each request's
-                  own.
+                description: 'What the gateway dials: `http[s]://`, `ws[s]://`, or
+                  `HOST:PORT` for `tcp` and `udp`. A path is put before each request''s
+                  own.'
                 type: string
                 maxLength: 1024
+                nullable: true
+              connector:
+                description: 'In place of `url`: the connectors that reach it.'
+                type: object
+                properties:
+                  service:
+                    description: 'A service of the same namespace: `NAME`, or `sv::NAME[::INSTANCE]`.'
+                    type: string
+                    maxLength: 253
+                  instance:
+                    description: The one instance that serves it. Without it, callers
+                      may choose.
+                    type: string
+                    maxLength: 253
+                    nullable: true
+                  backend:
+                    description: The one backend of the connector's that serves it.
+                      Without it, the first that matches does, or the caller's choice.
+                    type: string
+                    maxLength: 63
+                    nullable: true
+                required:
+                - service
+                nullable: true
               hosts:
                 description: Public names that it stands for, on port 443 unless they
-                  say otherwise. The gateway terminates TLS for these.
+                  say otherwise. For `http` and `ws`, the gateway terminates TLS for
+                  these.
                 type: array
                 maxItems: 16
                 items:
@@ -120,6 +153,16 @@ spec:
                   holds it both ways.
                 type: boolean
                 default: false
+              allowRemoteHints:
+                description: Globs for the hints that callers may give. A hint is
+                  a label, and is never dialled. An empty list leaves hints to the
+                  connector, and allows none with a `url`.
+                type: array
+                maxItems: 64
+                items:
+                  type: string
+                  maxLength: 256
+                nullable: true
               headerMode:
                 description: '`strict` adds identity headers and drops `Authorization`.
                   `both` adds them and keeps it. `passthrough` keeps it and adds none.'
@@ -234,11 +277,11 @@ spec:
                 maxLength: 64
                 default: 5m
               idleTimeout:
-                description: How long a body may stand still, in either direction.
-                  At most `1d`.
+                description: How long a body or a tunnel may stand still. At most
+                  `1d`. The default is `5m` for `ws` and `tcp`, and `1m` for `udp`.
                 type: string
                 maxLength: 64
-                default: 30s
+                nullable: true
               maxBodyBytes:
                 description: The largest request body. 0 is no cap.
                 type: integer
@@ -251,8 +294,29 @@ spec:
                 minimum: 0
                 maximum: 1125899906842624
                 default: 0
-            required:
-            - url
+              maxBytes:
+                description: What one tunnel may carry, both ways together. 0 is no
+                  cap. The default is 100 MiB for `ws` and `tcp`, and 0 for `udp`.
+                type: integer
+                minimum: 0
+                maximum: 1125899906842624
+                nullable: true
+              maxMessageBytes:
+                description: 'For `ws`: the largest message.'
+                type: integer
+                minimum: 1
+                maximum: 1125899906842624
+                nullable: true
+              maxDatagramBytes:
+                description: 'For `udp`: the largest datagram from a caller.'
+                type: integer
+                minimum: 1
+                maximum: 65507
+                nullable: true
+            x-kubernetes-validations:
+            - rule: has(self.url) != has(self.connector)
+              message: exactly one of `url` and `connector` is required
+              fieldPath: .url
           status:
             description: What the operator found.
             type: object

@@ -34,6 +34,10 @@ spec:
     - name: TLS
       type: string
       jsonPath: .spec.tlsMode
+    - name: Connector
+      type: string
+      jsonPath: .spec.connector.service
+      priority: 1
     - name: Preset
       type: string
       jsonPath: .spec.preset
@@ -82,6 +86,30 @@ spec:
                 description: The address to which agents connect.
                 type: string
                 maxLength: 300
+              connector:
+                description: 'The connectors that reach it. `upstream` is then never
+                  dialled: it is the name that agents ask for, and that TLS verifies.'
+                type: object
+                properties:
+                  service:
+                    description: 'A service of the same namespace: `NAME`, or `sv::NAME[::INSTANCE]`.'
+                    type: string
+                    maxLength: 253
+                  instance:
+                    description: The one instance that serves it. Without it, callers
+                      may choose.
+                    type: string
+                    maxLength: 253
+                    nullable: true
+                  backend:
+                    description: The one backend of the connector's that serves it.
+                      Without it, the first that matches does, or the caller's choice.
+                    type: string
+                    maxLength: 63
+                    nullable: true
+                required:
+                - service
+                nullable: true
               tlsMode:
                 description: Whether the gateway reaches the upstream with TLS, without
                   it, or passes the client's own TLS through unread.
@@ -92,7 +120,7 @@ spec:
                 - passthrough
               trustedNetwork:
                 description: Allows plaintext to an upstream that is not `localhost`,
-                  nor a loopback or private address.
+                  nor a loopback or private address, nor behind a connector.
                 type: boolean
                 default: false
               upstreamCa:

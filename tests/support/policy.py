@@ -79,6 +79,12 @@ def backend(url="https://api.example.com", *, name="api", namespace="default", *
     return resource("Backend", name, {"url": str(url), **spec}, namespace=namespace)
 
 
+def remote_backend(service="tools", *, name="api", namespace="default", **spec):
+    """`service` is a name, or the whole of `connector`."""
+    connector = {"service": service} if isinstance(service, str) else service
+    return resource("Backend", name, {"connector": connector, **spec}, namespace=namespace)
+
+
 def aauth_policy(*routes, name="signed", namespace="default", **spec):
     """With no routes, it is for all that its namespace may govern."""
     named = {"routes": list(routes)} if routes else {}

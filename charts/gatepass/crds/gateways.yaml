@@ -183,6 +183,30 @@ spec:
                     type: boolean
                     default: false
                 nullable: true
+              quotas:
+                description: Limits that bind every caller. 0 is none.
+                type: object
+                properties:
+                  tunnelsPerNamespace:
+                    description: How many tunnels one namespace's Permissions may
+                      hold open on each replica.
+                    type: integer
+                    minimum: 0
+                    maximum: 10000000
+                    default: 0
+                  tunnelBytes:
+                    description: What one tunnel may carry, both ways together.
+                    type: integer
+                    minimum: 0
+                    maximum: 1125899906842624
+                    default: 0
+                  requestBodyBytes:
+                    description: The largest request body, whatever a Backend allows.
+                    type: integer
+                    minimum: 0
+                    maximum: 1125899906842624
+                    default: 0
+                nullable: true
               resources:
                 description: The CPU and memory of each pod. Without it, each requests
                   `100m` of CPU and `128Mi` of memory.

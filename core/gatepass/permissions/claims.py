@@ -58,6 +58,10 @@ class Claim(Part):
     """Only if it is `SERVED`, and never for a `url`."""
     is_url: bool = omitted_if_empty(False)
     """It is where a Backend leads. That only keeps tunnels away, so several may share it."""
+    is_remote: bool = omitted_if_empty(False)
+    """It is behind a connector, so its name need not resolve here, and is never dialled."""
+    is_raw: bool = omitted_if_empty(False)
+    """It is a `tcp` or `udp` Backend's."""
 
     @property
     def key(self) -> str:
@@ -117,7 +121,7 @@ class ClaimIndex:
         self, destination: Destination, namespaces: Collection[str], own: Claim | None
     ) -> tuple[Claim, ...]:
         """The claims on other names that a tunnel would go round if it reached their addresses."""
-        if own is not None and own.is_backend:
+        if own is not None and (own.is_backend or own.is_remote):
             return ()  # the name that was asked for is never dialled
         return tuple(
             claim
@@ -131,14 +135,20 @@ class ClaimIndex:
     ) -> tuple[Claim, ...]:
         """The claims that the Backend `key` would go round if its `url` reached their addresses.
 
-        Backends of one namespace may share a server. And no tenant hinders the administrator.
+        Backends of one namespace may share a server, unless that lets one which goes unread round
+        the rules of another. And no tenant hinders the administrator.
         """
         return tuple(
             claim
             for callers in dict.fromkeys((EVERYONE, backend.callers))
             for claim in self._by_port.get((callers, destination.port), ())
-            if claim.key != key and not (claim.is_backend and callers == backend.callers)
+            if claim.key != key and not _may_share(backend, claim)
         )
+
+
+def _may_share(backend: "ServedBackend", other: Claim) -> bool:
+    is_sibling = other.is_backend and other.callers == backend.callers
+    return is_sibling and (backend.is_inspected or other.is_raw)
 
 
 def _stands_in_for(own: Claim, other: Claim) -> bool:

@@ -1,75 +1,70 @@
 """Backend: a service that the gateway understands, and reaches for its callers."""
 
-import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from datetime import timedelta
 from enum import StrEnum, auto
-from typing import Annotated, Literal, NamedTuple
+from functools import cached_property
+from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, Field, StrictBool, StrictInt, StrictStr
+from pydantic import AfterValidator, Field, StrictBool, StrictInt, StrictStr, model_validator
+from pydantic.alias_generators import to_camel
 
 from gatepass.aauth.issuers import is_dwk, is_identifier
 from gatepass.aauth.messages import Options
 from gatepass.destinations import INTERNAL_SUFFIX as INTERNAL_SUFFIX
 from gatepass.destinations import Destination, parse_destination
 from gatepass.errors import InvalidValueError
-from gatepass.globs import MAX_LENGTH
+from gatepass.globs import MAX_LENGTH, Globs, check_glob, compile_globs
 from gatepass.http.headers import HOP_BY_HOP, IDENTITY_PREFIXES, folded
-from gatepass.http.paths import PathGlobs, read_path
-from gatepass.resources.base import Column, Fault, Metadata, Model, Resource
+from gatepass.http.paths import PathGlobs
+from gatepass.resources.base import Column, Fault, Metadata, Model, Resource, Rule
 from gatepass.resources.checked import one_of
+from gatepass.resources.connector_ref import ConnectorRef as ConnectorRef
 from gatepass.resources.fields import Authorities, Duration, Name, at_most, matching, written_as
+from gatepass.resources.urls import Url as Url
+from gatepass.resources.urls import check_outside
+from gatepass.resources.urls import parse_url as parse_url
 
 MAX_HOSTS = 16
-DEFAULT_PORTS = {"http": 80, "https": 443}
+MAX_DATAGRAM_BYTES = 65507
+USUAL_METHODS = ("GET", "POST", "PUT", "DELETE", "PATCH", "HEAD", "OPTIONS")
+HTTP_KINDS = ("http", "ws")
 
-_URL = re.compile(r"(https?)://([^/?#]*)([^?#]*)", re.IGNORECASE)
 _WORD = r"[A-Za-z0-9!#$%&'*+.^_`|~-]+"
 _FRAMING = HOP_BY_HOP | {b"host", b"content-length"}
 _LARGEST_CAP = 1 << 50
 
-
-class Url(NamedTuple):
-    scheme: str
-    destination: Destination
-    path: str
-    """Empty, or a prefix with no final slash."""
-
-    @property
-    def authority(self) -> str:
-        return str(self.destination).removesuffix(f":{DEFAULT_PORTS[self.scheme]}")
-
-    def __str__(self) -> str:
-        return f"{self.scheme}://{self.authority}{self.path}"
-
-
-def parse_url(text: str) -> Url:
-    if not (match := _URL.fullmatch(text.strip())):
-        raise InvalidValueError("must be http://HOST[:PORT][/PATH] or https://..., with no query")
-    scheme, authority, path = match[1].lower(), match[2], match[3].rstrip("/")
-    if "@" in authority:
-        raise InvalidValueError("must hold no user or password; use `credentials`")
-    destination = _outside(url_destination(text))
-    return Url(scheme, destination, path and read_path(path.encode()).normal.decode().rstrip("/"))
-
-
-def url_destination(text: str) -> Destination:
-    """Where a URL leads, whatever else may be wrong with it."""
-    scheme, found, rest = text.strip().lower().partition("://")
-    authority = re.split("[/?#]", rest if found else scheme)[0].rpartition("@")[2]
-    if not re.search(r":[^]]*$", authority):
-        authority = f"{authority}:{DEFAULT_PORTS.get(scheme, DEFAULT_PORTS['https'])}"
-    return parse_destination(authority)
+_SCHEMES = {"http": ("http", "https"), "ws": ("ws", "wss"), "tcp": ("tcp",), "udp": ("udp",)}
+_STREAM_DEFAULTS = {"idle_timeout": timedelta(minutes=5), "max_bytes": 100 << 20}
+_DEFAULTS: Mapping[str, Mapping[str, object]] = {
+    "http": {},  # the fields' own
+    "ws": _STREAM_DEFAULTS,
+    "tcp": _STREAM_DEFAULTS,
+    "udp": {"idle_timeout": timedelta(minutes=1)},
+}
+_ONLY_FOR = {
+    "upstream_ca": HTTP_KINDS,
+    "allow_paths": HTTP_KINDS,
+    "allow_methods": ("http",),
+    "allow_encoded_slashes": HTTP_KINDS,
+    "header_mode": HTTP_KINDS,
+    "credentials": HTTP_KINDS,
+    "signing": HTTP_KINDS,
+    "first_byte_timeout": HTTP_KINDS,
+    "max_body_bytes": ("http",),
+    "max_response_body_bytes": ("http",),
+    "max_bytes": ("ws", "tcp", "udp"),
+    "max_message_bytes": ("ws",),
+    "max_datagram_bytes": ("udp",),
+}
+_ONE_WAY = Rule(
+    Fault(("url",), "exactly one of `url` and `connector` is required"),
+    "has(self.url) != has(self.connector)",
+)
 
 
 def internal_name_of(metadata: Metadata) -> Destination:
     return parse_destination(f"{metadata.name}.{metadata.namespace}{INTERNAL_SUFFIX}:80")
-
-
-def _outside(destination: Destination) -> Destination:
-    if destination.is_internal:
-        raise InvalidValueError(f"names under {INTERNAL_SUFFIX[1:]} are the Backends' own")
-    return destination
 
 
 def _check_path_glob(pattern: str) -> str:
@@ -88,14 +83,15 @@ _Host = Annotated[
     Destination,
     written_as(
         "host[:port]",
-        lambda text: _outside(parse_destination(text)),
+        lambda text: check_outside(parse_destination(text)),
         str,
         native=Destination,
         max_length=300,
     ),
 ]
-_PathGlob = Annotated[StrictStr, Field(max_length=MAX_LENGTH), AfterValidator(_check_path_glob)]
-_Method = Annotated[
+PathGlob = Annotated[StrictStr, Field(max_length=MAX_LENGTH), AfterValidator(_check_path_glob)]
+HintGlob = Annotated[StrictStr, Field(max_length=MAX_LENGTH), AfterValidator(check_glob)]
+Method = Annotated[
     StrictStr, Field(max_length=32), matching(_WORD, "an HTTP method"), AfterValidator(str.upper)
 ]
 _Header = Annotated[
@@ -168,13 +164,26 @@ class Signing(Model):
 
 
 class BackendSpec(Model):
-    kind: Literal["http"] = Field(default="http", description="The protocol.")
-    url: _Url = Field(description="Where requests go. Its path is put before each request's own.")
+    crd_rules = (_ONE_WAY,)
+
+    kind: Literal["http", "ws", "tcp", "udp"] = Field(
+        default="http",
+        description="The protocol. `tcp` and `udp` are relayed unread. A field that does nothing "
+        "for the kind is an error.",
+    )
+    url: _Url | None = Field(
+        default=None,
+        description="What the gateway dials: `http[s]://`, `ws[s]://`, or `HOST:PORT` for `tcp` "
+        "and `udp`. A path is put before each request's own.",
+    )
+    connector: ConnectorRef | None = Field(
+        default=None, description="In place of `url`: the connectors that reach it."
+    )
     hosts: tuple[_Host, ...] = Field(
         default=(),
         max_length=MAX_HOSTS,
         description="Public names that it stands for, on port 443 unless they say otherwise. "
-        "The gateway terminates TLS for these.",
+        "For `http` and `ws`, the gateway terminates TLS for these.",
     )
     upstream_ca: Authorities | None = Field(
         default=None,
@@ -183,19 +192,25 @@ class BackendSpec(Model):
     gateway_ref: Name | None = Field(
         default=None, description="The Gateway that serves it. Without it, the default one does."
     )
-    allow_paths: tuple[_PathGlob, ...] = Field(
+    allow_paths: tuple[PathGlob, ...] = Field(
         default=("/*",),
         max_length=256,
         description="Globs for the paths that callers may ask for. An empty list allows none.",
     )
-    allow_methods: tuple[_Method, ...] = Field(
-        default=("GET", "POST", "PUT", "DELETE", "PATCH", "HEAD", "OPTIONS"),
+    allow_methods: tuple[Method, ...] = Field(
+        default=USUAL_METHODS,
         max_length=64,
         description="The methods that callers may use. `*` is any but CONNECT and TRACE.",
     )
     allow_encoded_slashes: StrictBool = Field(
         default=False,
         description="Lets `%2F` and `%5C` stand in a path, if `allowPaths` holds it both ways.",
+    )
+    allow_remote_hints: tuple[HintGlob, ...] = Field(
+        default=(),
+        max_length=64,
+        description="Globs for the hints that callers may give. A hint is a label, and is never "
+        "dialled. An empty list leaves hints to the connector, and allows none with a `url`.",
     )
     header_mode: Annotated[HeaderMode, one_of(HeaderMode)] = Field(
         default=HeaderMode.STRICT,
@@ -212,9 +227,11 @@ class BackendSpec(Model):
         default=timedelta(minutes=5),
         description="How long the upstream may take to begin its response. At most `1d`.",
     )
+    # A factory keeps a default out of the CRD, which would write it into every kind of Backend.
     idle_timeout: Annotated[Duration, at_most("1d")] = Field(
-        default=timedelta(seconds=30),
-        description="How long a body may stand still, in either direction. At most `1d`.",
+        default_factory=lambda: timedelta(seconds=30),
+        description="How long a body or a tunnel may stand still. At most `1d`. The default is "
+        "`5m` for `ws` and `tcp`, and `1m` for `udp`.",
     )
     max_body_bytes: StrictInt = Field(
         default=10 << 20,
@@ -225,6 +242,40 @@ class BackendSpec(Model):
     max_response_body_bytes: StrictInt = Field(
         default=0, ge=0, le=_LARGEST_CAP, description="The largest response body. 0 is no cap."
     )
+    max_bytes: StrictInt = Field(
+        default_factory=lambda: 0,
+        ge=0,
+        le=_LARGEST_CAP,
+        description="What one tunnel may carry, both ways together. 0 is no cap. The default is "
+        "100 MiB for `ws` and `tcp`, and 0 for `udp`.",
+    )
+    max_message_bytes: StrictInt = Field(
+        default_factory=lambda: 16 << 20,
+        ge=1,
+        le=_LARGEST_CAP,
+        description="For `ws`: the largest message.",
+    )
+    max_datagram_bytes: StrictInt = Field(
+        default_factory=lambda: 1400,
+        ge=1,
+        le=MAX_DATAGRAM_BYTES,
+        description="For `udp`: the largest datagram from a caller.",
+    )
+
+    @property
+    def is_raw(self) -> bool:
+        """Whether the gateway relays it unread."""
+        return self.kind not in HTTP_KINDS
+
+    def admits_hint(self, hint: str | None) -> bool:
+        if not hint:
+            return True
+        return hint in self._hints if self.allow_remote_hints else self.connector is not None
+
+    def without_defaults(self) -> dict[str, Any]:
+        """For JSON. It reads back the same, also in a release that knows only what it uses."""
+        by_kind = self.model_dump(mode="json", by_alias=True, include=set(_DEFAULTS[self.kind]))
+        return self.model_dump(mode="json", by_alias=True, exclude_defaults=True) | by_kind
 
     def secret_entries(self) -> dict[str, SecretEntry]:
         """What it needs from Secrets, under the names by which a gateway is given them."""
@@ -236,8 +287,18 @@ class BackendSpec(Model):
         return {name: entry for name, entry in wanted.items() if entry}
 
     def faults(self) -> Iterator[Fault]:
-        if self.upstream_ca and self.url.scheme != "https":
-            yield Fault(("upstreamCa",), "goes only with an https `url`")
+        if (self.url is None) == (self.connector is None):
+            yield _ONE_WAY.fault
+        if self.url and self.url.scheme not in (schemes := _SCHEMES[self.kind]):
+            starts = " or ".join(f"{scheme}://" for scheme in schemes)
+            yield Fault(("url",), f"must start with {starts} for kind `{self.kind}`")
+        elif self.upstream_ca and self.url and not (self.url.uses_tls or self.is_raw):
+            yield Fault(("upstreamCa",), "goes only with an https or wss `url`")
+        # By value, because Kubernetes fills in defaults whatever the kind.
+        for name, kinds in _ONLY_FOR.items():
+            default = BackendSpec.model_fields[name].get_default(call_default_factory=True)
+            if self.kind not in kinds and getattr(self, name) != default:
+                yield Fault((to_camel(name),), f"does nothing for kind `{self.kind}`")
         for index, host in enumerate(self.hosts):
             if host in self.hosts[:index]:
                 yield Fault(("hosts", index), f"{host} is listed twice")
@@ -245,9 +306,29 @@ class BackendSpec(Model):
             if method in ("CONNECT", "TRACE"):
                 yield Fault(("allowMethods", index), f"{method} is never forwarded")
 
+    @cached_property
+    def _hints(self) -> Globs:
+        return compile_globs(self.allow_remote_hints)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _complete_for_kind(cls, data: Any) -> Any:
+        kind = data.get("kind") if isinstance(data, Mapping) else None
+        if not isinstance(kind, str) or kind not in _DEFAULTS:
+            return data
+        implied = {
+            to_camel(name): value
+            for name, value in _DEFAULTS[kind].items()
+            if data.get(to_camel(name)) is None and name not in data
+        }
+        url = data.get("url")
+        if kind not in HTTP_KINDS and isinstance(url, str) and "://" not in url:
+            implied["url"] = f"{kind}://{url.strip()}"
+        return {**data, **implied}
+
 
 class Backend(Resource):
-    """An HTTP service whose requests the gateway checks, and may add credentials to.
+    """A service that the gateway reaches for its callers, directly or through a connector.
 
     Agents reach it as `NAME.NAMESPACE.gatepass.internal:80`, and under its `hosts`.
     """
@@ -258,6 +339,7 @@ class Backend(Resource):
     columns = (
         Column("Kind", ".spec.kind"),
         Column("URL", ".spec.url"),
+        Column("Connector", ".spec.connector.service"),
         Column("Hosts", ".spec.hosts", wide=True),
     )
 

@@ -7,10 +7,11 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field, StrictBool, StrictInt, StrictStr, WithJsonSchema
 
-from gatepass.destinations import Destination, parse_destination
+from gatepass.destinations import INTERNAL_SUFFIX, Destination, parse_destination
 from gatepass.errors import InvalidValueError
 from gatepass.resources.base import Column, Fault, Model, Resource
 from gatepass.resources.checked import Check, CheckedModel, coded, one_of
+from gatepass.resources.connector_ref import ConnectorRef
 from gatepass.resources.db_rules import ConnectionRule as ConnectionRule
 from gatepass.resources.db_rules import MatchKind as MatchKind
 from gatepass.resources.db_rules import StatementRule as StatementRule
@@ -95,6 +96,11 @@ class DBServiceSpec(CheckedModel):
     family: Literal["postgres"] = Field(default="postgres", description="The wire protocol.")
     dialect: Annotated[Dialect, one_of(Dialect)] = Field(description="The kind of server.")
     upstream: _Upstream = Field(description="The address to which agents connect.")
+    connector: ConnectorRef | None = Field(
+        default=None,
+        description="The connectors that reach it. `upstream` is then never dialled: it is the "
+        "name that agents ask for, and that TLS verifies.",
+    )
     tls_mode: Annotated[TlsMode, one_of(TlsMode)] = Field(
         description="Whether the gateway reaches the upstream with TLS, without it, or passes "
         "the client's own TLS through unread."
@@ -102,7 +108,7 @@ class DBServiceSpec(CheckedModel):
     trusted_network: StrictBool = Field(
         default=False,
         description="Allows plaintext to an upstream that is not `localhost`, nor a loopback or "
-        "private address.",
+        "private address, nor behind a connector.",
     )
     upstream_ca: Authorities | None = Field(
         default=None,
@@ -164,6 +170,7 @@ class DBServiceSpec(CheckedModel):
 
     def checks(self) -> Iterable[Check]:
         return (
+            self._check_connector,
             self._check_plaintext,
             self._check_authorities,
             self._check_passthrough,
@@ -172,8 +179,14 @@ class DBServiceSpec(CheckedModel):
             self._check_preset,
         )
 
+    def _check_connector(self) -> Iterator[Fault]:
+        if self.connector and self.upstream.is_internal:
+            message = f"names under {INTERNAL_SUFFIX[1:]} are the Backends' own"
+            yield coded("service_upstream_reserved", message, "upstream")
+
     def _check_plaintext(self) -> Iterator[Fault]:
-        is_plaintext = self.tls_mode is TlsMode.TERMINATE_PLAINTEXT_UPSTREAM
+        # A connector's link is encrypted, and where it goes from there is its owner's choice.
+        is_plaintext = self.tls_mode is TlsMode.TERMINATE_PLAINTEXT_UPSTREAM and not self.connector
         if is_plaintext and not self.trusted_network and not _is_nearby(self.upstream.host):
             message = f"plaintext to {self.upstream.host} needs the network declared as trusted"
             yield coded("service_plaintext_unsafe_dest", message, "tlsMode")
@@ -235,6 +248,7 @@ class DBService(Resource):
     columns = (
         Column("Upstream", ".spec.upstream"),
         Column("TLS", ".spec.tlsMode"),
+        Column("Connector", ".spec.connector.service", wide=True),
         Column("Preset", ".spec.preset", wide=True),
     )
 

@@ -29,6 +29,24 @@ class AuditSettings(Model):
     )
 
 
+class Quotas(Model):
+    tunnels_per_namespace: StrictInt = Field(
+        default=0,
+        ge=0,
+        le=10_000_000,
+        description="How many tunnels one namespace's Permissions may hold open on each replica.",
+    )
+    tunnel_bytes: StrictInt = Field(
+        default=0, ge=0, le=1 << 50, description="What one tunnel may carry, both ways together."
+    )
+    request_body_bytes: StrictInt = Field(
+        default=0,
+        ge=0,
+        le=1 << 50,
+        description="The largest request body, whatever a Backend allows.",
+    )
+
+
 class GatewaySpec(Model):
     replicas: StrictInt = Field(
         default=2, ge=0, le=1000, description="How many gateway pods run in a cluster."
@@ -64,6 +82,9 @@ class GatewaySpec(Model):
     )
     audit: AuditSettings = Field(
         default_factory=AuditSettings, description="How inspected traffic is recorded."
+    )
+    quotas: Quotas = Field(
+        default_factory=Quotas, description="Limits that bind every caller. 0 is none."
     )
     resources: Resources = Field(
         default_factory=lambda: Resources(requests={"cpu": "100m", "memory": "128Mi"}),

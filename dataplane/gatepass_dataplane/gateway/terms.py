@@ -107,14 +107,14 @@ class TermsBook:
         )
 
     def _backend(self, key: str, spec: BackendSpec, secrets: ClaimSecrets) -> BackendTerms:
-        served = self.bundle.backends[key]
+        served, index = self.bundle.backends[key], self.bundle.claim_index
         return BackendTerms(
             key=key,
             name=_name(key),
             spec=spec,
             route=served.route,
             reach=served.reach,
-            rivals=self.bundle.claim_index.upstream_rivals(key, served, spec.url.destination),
+            rivals=index.upstream_rivals(key, served, spec.url.destination) if spec.url else (),
             credentials={name: secrets.credentials[name] for name in spec.secret_entries()},
             certificates=secrets.certificates,
             settings=self.bundle.settings,

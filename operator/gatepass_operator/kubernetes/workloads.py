@@ -12,10 +12,10 @@ import yaml
 from gatepass.errors import GatepassError
 from gatepass.permissions.packing import pack
 from gatepass.permissions.secrets import SECRETS_FILE, GatewaySecrets
-from gatepass.resources.backend import DEFAULT_PORTS
 from gatepass.resources.base import API_VERSION
 from gatepass.resources.fields import write_base64
 from gatepass.resources.gateway import Gateway
+from gatepass.resources.urls import DEFAULT_PORTS
 from gatepass.resources.workload import Exposure
 from gatepass_operator.kubernetes import names
 from gatepass_operator.kubernetes.api import (

@@ -8,6 +8,7 @@ from gatepass.permissions.claims import Claim, Service, Standing
 from gatepass.resources.aauth_policy import AAuthPolicy
 from gatepass.resources.backend import Backend
 from gatepass.resources.base import FieldPath, Resource
+from gatepass.resources.connector_ref import ConnectorRef
 from gatepass.resources.db_service import DBService, TlsMode
 from gatepass.resources.gateway import Gateway
 from gatepass_operator.plan.leases import Settings
@@ -56,7 +57,7 @@ class Claimant:
         match self.resource:
             case DBService(spec=spec) if self.service and spec.tls_mode is not TlsMode.PASSTHROUGH:
                 return [spec.upstream.host]
-            case Backend(spec=backend) if self.service:
+            case Backend(spec=backend) if self.service and not backend.is_raw:
                 return list(dict.fromkeys(each.host for each in backend.hosts))
         return ()
 
@@ -74,6 +75,10 @@ class Claimant:
     def status(self) -> Status:
         own = (Fault(StatusReason.IN_FORCE, why, at) for at, why in warnings_of(self.resource))
         return status_of(self.faults, f"Gateway {self.gateway} serves it", [*self.remarks, *own])
+
+
+def connector_of(resource: Resource) -> ConnectorRef | None:
+    return resource.spec.connector if isinstance(resource, DBService | Backend) else None
 
 
 def warnings_of(resource: Resource) -> list[tuple[FieldPath, str]]:

@@ -18,7 +18,7 @@ from gatepass.resources.base import FieldPath, Ref, Resource
 from gatepass.resources.db_service import DBService
 from gatepass.resources.problems import format_field
 from gatepass.times import FOREVER
-from gatepass_operator.plan.claimants import Claimant, Claiming, Readable, Setting
+from gatepass_operator.plan.claimants import Claimant, Claiming, Readable, Setting, connector_of
 from gatepass_operator.plan.credentials import credentials_of, needs_of
 from gatepass_operator.plan.gateways import default_gateway
 from gatepass_operator.plan.ledger import Ledger
@@ -79,7 +79,7 @@ def _named(resource: Claiming) -> Iterator[_Named]:
         case InvalidService(upstream=Destination() as upstream):
             yield _Named(upstream, ("spec", "upstream"))
         case Backend(spec=backend):
-            url, hosts = backend.url.destination, backend.hosts
+            url, hosts = backend.url.destination if backend.url else None, backend.hosts
         case InvalidBackend():
             url, hosts = resource.url, resource.hosts
     yield from (_Named(host, ("spec", "hosts", index)) for index, host in enumerate(hosts))
@@ -103,6 +103,7 @@ def _alone(
     credentials, secret_fault = credentials_of(resource, setting.secrets, admin)
     found = (
         *(() if signers is None else _tenant_faults(resource, named, signers)),
+        _inspection_fault(resource, signers or (), setting),
         _gateway_fault(gateway, namespace, setting),
         secret_fault,
     )
@@ -139,6 +140,8 @@ def _claims(
             if isinstance(resource, DBService)
             else unavoidability
         ),
+        is_remote=connector_of(resource) is not None,
+        is_raw=isinstance(resource, Backend) and resource.spec.is_raw,
     )
     if blank.is_backend:
         with suppress(InvalidValueError):
@@ -161,7 +164,7 @@ def _tenant_faults(
     resource: Readable, named: Iterable[_Named], signers: Sequence[Signer]
 ) -> Iterator[Fault]:
     namespace = resource.metadata.namespace
-    if isinstance(resource, AAuthPolicy) and not signers:
+    if not signers and (isinstance(resource, AAuthPolicy) or connector_of(resource)):
         yield Fault(StatusReason.NOT_DELEGATED, f"no SigningKey lists namespace {namespace}")
     for destination, field in named:
         if not any(not each.fault and covering_delegations(each, destination) for each in signers):
@@ -170,6 +173,24 @@ def _tenant_faults(
     for field in resource.spec.admin_only_fields() if isinstance(resource, AAuthPolicy) else ():
         message = f"only the administrator's namespace may use {format_field(field)} like this"
         yield Fault(StatusReason.ADMIN_ONLY, message, ("spec", *field))
+
+
+def _inspection_fault(resource: Readable, own: Iterable[Signer], setting: Setting) -> Fault | None:
+    """A raw Backend gives its `url` other names. They are no way round `inspect: required`,
+    either for its own namespace or for the callers of a key that delegates those names."""
+    if not (isinstance(resource, Backend) and resource.spec.is_raw and resource.spec.url):
+        return None
+    url, names = resource.spec.url.destination, (resource.internal_name, *resource.spec.hosts)
+    binding = {signer.name for signer in own}
+    for name, signer in sorted(setting.signers.items()):
+        written = signer.spec.delegations
+        if any(each.inspect and each.destination.covers(url) for each in written) and (
+            name in binding or any(each.destination.covers(at) for each in written for at in names)
+        ):
+            kind = resource.spec.kind
+            message = f"SigningKey {name} requires inspection of {url}, and `{kind}` goes unread"
+            return Fault(StatusReason.NOT_DELEGATED, message, _URL)
+    return None
 
 
 def _gateway_fault(name: str, namespace: str, setting: Setting) -> Fault | None:

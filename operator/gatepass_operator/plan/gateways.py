@@ -5,11 +5,12 @@ from datetime import datetime
 
 from gatepass.permissions.bundle import Bundle, GatewaySettings, RevokedLeases, ServedBackend
 from gatepass.resources.base import Metadata, Ref, Resource
-from gatepass.resources.gateway import Gateway
+from gatepass.resources.gateway import Gateway, GatewaySpec
 from gatepass_operator.plan.claimants import Claimant
 from gatepass_operator.plan.routes import Listener
 from gatepass_operator.plan.signers import Signer
 from gatepass_operator.plan.status import Fault, StatusReason
+from gatepass_operator.plan.warrants import Warrants
 
 DEFAULT_GATEWAY = "default"
 
@@ -48,15 +49,15 @@ def bundle_for(
     claimants: Collection[Claimant],
     listener: Listener,
     authorities: str,
+    warrants: Warrants = {},
 ) -> Bundle:
     pinned = {name: signers[name].pinned() for name in sorted(signers)}
     own = gateway.metadata.name
     claims = tuple(claim for each in claimants for claim in each.claims_at(own))
+    carried = {name: each.warrant for name, each in warrants.items() if own in each.gateways}
     return Bundle(
         format=1,
-        settings=GatewaySettings(
-            **{name: getattr(gateway.spec, name) for name in GatewaySettings.model_fields}
-        ),
+        settings=_settings(gateway.spec),
         signers={name: signer for name, signer in pinned.items() if signer is not None},
         offline=tuple(sorted(offline)),
         leases_since=leases_since,
@@ -70,5 +71,12 @@ def bundle_for(
         aauth_policies=listener.policies,
         routes=listener.routes,
         routes_use_tls=gateway.spec.http.certificate_ref is not None,
-        authorities=authorities if claims else "",
+        authorities=authorities,
+        **({"gateway": own, "warrants": carried} if carried else {}),
     )
+
+
+def _settings(spec: GatewaySpec) -> GatewaySettings:
+    quotas = dict(spec.quotas)
+    rest = {name: getattr(spec, name) for name in GatewaySettings.model_fields.keys() - quotas}
+    return GatewaySettings(**rest, **quotas)

@@ -151,6 +151,8 @@ def _backend_problem(wanted: Ref, backend: Claimant | None, gateway: Gateway) ->
         return f"there is no {wanted}"
     if not isinstance(backend.service, ServedBackend):
         return f"{wanted} is not in force"
+    if not backend.service.is_inspected:
+        return f"{wanted} is not of kind `http` or `ws`"
     if backend.gateway != gateway.metadata.name:
         return f"{wanted} is served by Gateway {backend.gateway}"
     return None

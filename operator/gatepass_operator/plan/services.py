@@ -3,9 +3,12 @@
 import hashlib
 import json
 from collections.abc import Sequence
+from typing import Any
 
+from gatepass.destinations import Destination
 from gatepass.permissions.bundle import PinnedDelegation, ServedBackend
 from gatepass.permissions.claims import EVERYONE, Service
+from gatepass.resources.aauth_policy import AAuthPolicy
 from gatepass.resources.backend import Backend
 from gatepass.resources.db_service import DBService, DBServiceSpec, MatchKind, TlsMode
 from gatepass.sql.vocabulary import Decision
@@ -14,6 +17,7 @@ from gatepass_operator.plan.signers import Signer
 
 _DATABASE_ROUTE = {"upstream", "tls_mode", "upstream_ca", "credentials_ref"}
 _BACKEND_ROUTE = {"url", "upstream_ca", "credentials", "signing"}
+_REMOTE_ROUTE = {"connector", "kind"}  # without a connector, the url tells the kind
 
 
 def service_of(
@@ -22,40 +26,54 @@ def service_of(
     """`signers` are those that accept a tenant. `kept` is the last answer for this resource."""
     service = kept or Service(
         route=hashlib.sha256(json.dumps(_route(resource), sort_keys=True).encode()).hexdigest(),
-        is_inspected=not (isinstance(resource, DBService) and _may_go_unread(resource.spec)),
-        spec=resource.spec.model_dump(mode="json", by_alias=True, exclude_defaults=True),
+        is_inspected=_is_inspected(resource),
+        spec=_spec(resource),
     )
     if not isinstance(resource, Backend):
         return service
-    destination = resource.spec.url.destination
-    callers, reach = EVERYONE, [PinnedDelegation(destination=destination)]
-    if signers is not None:
-        callers = resource.metadata.namespace
-        reach = [each for signer in signers for each in signer.reach(destination)]
-    if isinstance(kept, ServedBackend) and kept.reach == tuple(reach):
+    reach = _reach(resource.spec.url.destination, signers) if resource.spec.url else ()
+    if isinstance(kept, ServedBackend) and kept.reach == reach:
         return kept
     return ServedBackend(
         route=service.route,
-        is_inspected=True,
+        is_inspected=service.is_inspected,
         spec=service.spec,
-        callers=callers,
-        reach=tuple(reach),
+        callers=EVERYONE if signers is None else resource.metadata.namespace,
+        reach=reach,
     )
 
 
 def claim_service(service: Service) -> Service:
     """What each of its claims carries."""
     if isinstance(service, ServedBackend):
-        return Service(route=service.route, is_inspected=True, spec={})
+        return Service(route=service.route, is_inspected=service.is_inspected, spec={})
     return service
 
 
-def _route(resource: Readable) -> object:
-    if isinstance(resource, DBService):
-        return resource.spec.model_dump(mode="json", include=_DATABASE_ROUTE)
+def _spec(resource: Readable) -> dict[str, Any]:
     if isinstance(resource, Backend):
-        return resource.spec.model_dump(mode="json", include=_BACKEND_ROUTE)
-    return {name: each.model_dump() for name, each in resource.spec.secret_entries().items()}
+        return resource.spec.without_defaults()
+    return resource.spec.model_dump(mode="json", by_alias=True, exclude_defaults=True)
+
+
+def _reach(url: Destination, signers: Sequence[Signer] | None) -> tuple[PinnedDelegation, ...]:
+    if signers is None:
+        return (PinnedDelegation(destination=url),)
+    return tuple(each for signer in signers for each in signer.reach(url))
+
+
+def _route(resource: Readable) -> object:
+    if isinstance(resource, AAuthPolicy):
+        return {name: each.model_dump() for name, each in resource.spec.secret_entries().items()}
+    fields = _DATABASE_ROUTE if isinstance(resource, DBService) else _BACKEND_ROUTE
+    remote = _REMOTE_ROUTE if resource.spec.connector else set()
+    return resource.spec.model_dump(mode="json", include=fields | remote)
+
+
+def _is_inspected(resource: Readable) -> bool:
+    if isinstance(resource, DBService):
+        return not _may_go_unread(resource.spec)
+    return not (isinstance(resource, Backend) and resource.spec.is_raw)
 
 
 def _may_go_unread(spec: DBServiceSpec) -> bool:

@@ -9,9 +9,10 @@ from pydantic import InstanceOf
 from gatepass.destinations import Destination, parse_destination
 from gatepass.errors import InvalidValueError
 from gatepass.resources.aauth_policy import AAuthPolicy
-from gatepass.resources.backend import MAX_HOSTS, Backend, url_destination
+from gatepass.resources.backend import MAX_HOSTS, Backend
 from gatepass.resources.base import Metadata, Resource
 from gatepass.resources.db_service import DBService
+from gatepass.resources.urls import url_destination
 
 _POSTGRES_PORT = 5432
 
