@@ -4,6 +4,7 @@ import secrets
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 from gatepass.errors import GatepassError
 from gatepass.files import write_file
@@ -31,6 +32,11 @@ ADMIN_NAMESPACE = DEFAULT_NAMESPACE
 log = get_logger()
 
 
+class Handout(NamedTuple):
+    bundle: Bundle
+    secrets: GatewaySecrets
+
+
 class FileSource:
     def __init__(self, paths: Sequence[Path], state: StateFolder) -> None:
         """Raises if the files are invalid: at the start there is no last good policy to keep."""
@@ -41,6 +47,8 @@ class FileSource:
         """Stands for this process in enrolments. Their keys are in its memory, and end with it."""
         self.on_bundle: Callable[[], None] = lambda: None
         self.on_secrets: Callable[[], None] = lambda: None
+        self.on_published: Callable[[Mapping[str, Handout], str], None] = lambda *_: None
+        """Gets every Gateway's files, and the name of the default one."""
         self._manifests = self.reloader.initial
         self._gathered: tuple[Mapping[Ref, Resource], Secrets] | None = None
         self._notes: set[str] = set()
@@ -93,12 +101,16 @@ class FileSource:
         plan = outcome.plan
         if self._published is None or plan.revocations != self._published.revocations:
             self._state.store_revocations(plan.revocations)
-        # One machine runs one gateway.
+        # The folder holds one Gateway's files. Gateways on other hosts fetch theirs.
         if (bundle := outcome.bundles.get(plan.default_gateway)) is not None:
             self._hand_over(
                 self._state.secrets, plan.secrets[plan.default_gateway], self.on_secrets
             )
             self._hand_over(self._state.bundle, bundle, self.on_bundle)
+        handouts = {
+            name: Handout(each, plan.secrets[name]) for name, each in outcome.bundles.items()
+        }
+        self.on_published(handouts, plan.default_gateway)
         if outcome.changed or self._published is None:
             self._report(plan, outcome.changed)
         self._published = plan

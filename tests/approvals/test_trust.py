@@ -8,10 +8,11 @@ import pytest
 from gatepass import keys
 from gatepass.approvals import asking, store
 from gatepass.approvals.requests import Answer, Result
-from gatepass.approvals.signed import Request, Signed
+from gatepass.approvals.signed import Request
 from gatepass.errors import GatepassError
 from gatepass.pki.ca import CertificateAuthority
 from gatepass.pki.certificates import Role
+from gatepass.pki.documents import Signed
 from gatepass.registry.database import Database, DatabaseRole
 from gatepass.times import utc_now
 from tests.support.waiting import eventually

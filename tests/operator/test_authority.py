@@ -10,6 +10,7 @@ import pytest
 
 from gatepass import keys
 from gatepass.audit.log import AuditLog
+from gatepass.audit.repeats import Repeats
 from gatepass.audit.stores import PostgresStore
 from gatepass.destinations import Destination
 from gatepass.errors import GatepassError
@@ -21,10 +22,11 @@ from gatepass.resources.manifests import parse_object
 from gatepass.service import background
 from gatepass.times import utc_now
 from gatepass.tunnel.tls import authority_context, load_identity
+from gatepass_operator.authority.answering import Bearer
 from gatepass_operator.authority.client import AuthorityClient
 from gatepass_operator.authority.destinations import DestinationFeed
 from gatepass_operator.authority.enrolling import Enroller
-from gatepass_operator.authority.routes import AuthorityRoutes, Bearer
+from gatepass_operator.authority.routes import AuthorityRoutes
 from gatepass_operator.plan.leases import Settings
 from gatepass_operator.plan.planner import Plan
 from gatepass_operator.plan.signers import GENERATED_KEYS
@@ -106,9 +108,9 @@ async def authority(database_url, tmp_path):
         stack.callback((pool := Pool(database, 2)).close)
         feed, source = DestinationFeed(pool), Source()
         await stack.enter_async_context(background(Notices(database, feed.handlers).run()))
-        routes = AuthorityRoutes(
-            authenticate, "the operator", Enroller(CA, pool, audit, timedelta(hours=1)), feed
-        ).routes()
+        enroller, repeats = Enroller(CA, pool, audit, timedelta(hours=1)), Repeats(audit)
+        stack.callback(repeats.flush)
+        routes = AuthorityRoutes(authenticate, "the operator", enroller, feed, repeats).routes()
         address = await serve(Role.AUTHORITY)
         session = await stack.enter_async_context(aiohttp.ClientSession())
         yield SimpleNamespace(

@@ -1,11 +1,16 @@
-"""The control plane's two roles, as the chart starts them."""
+"""The control plane's two roles: as the chart starts them, or together on files."""
 
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from gatepass_cli.commands.options import LogLevel, LogLevelOption, RequiredDatabaseUrl
+from gatepass_cli.commands.options import (
+    DatabaseUrlOption,
+    LogLevel,
+    LogLevelOption,
+    RequiredDatabaseUrl,
+)
 
 _Settings = Annotated[Path, typer.Option(metavar="FILE", help="The settings that the chart wrote.")]
 
@@ -28,16 +33,60 @@ def operator(
 
 
 def authority(
-    settings: _Settings,
-    ca_key: Annotated[Path, typer.Option(metavar="FILE", help="The CA, with its key.")],
-    database_url: RequiredDatabaseUrl,
+    files: Annotated[
+        list[Path] | None,
+        typer.Option("-f", "--filename", metavar="PATH", help="A YAML file, or a folder of them."),
+    ] = None,
+    state: Annotated[
+        Path, typer.Option(metavar="DIR", help="Where the CA and the signing keys are kept.")
+    ] = Path(".gatepass"),
+    listen: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help="Where gateways reach it.")
+    ] = "127.0.0.1:8444",
+    advertise: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="A name or address for its certificate."),
+    ] = None,
+    metrics: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help="Serve /metrics, /healthz and /readyz.")
+    ] = "127.0.0.1:0",
+    lease: Annotated[
+        str, typer.Option(metavar="DURATION", help="How long a signed row lasts, from 2s to 24h.")
+    ] = "30m",
+    database_url: DatabaseUrlOption = None,
+    settings: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="In a cluster: the settings that the chart wrote."),
+    ] = None,
+    ca_key: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="In a cluster: the CA, with its key.")
+    ] = None,
     log_level: LogLevelOption = LogLevel.INFO,
 ) -> None:
-    """Run the authority, which enrols pods and signs certificates."""
+    """Run the authority, which signs certificates. With -f it is the whole control plane."""
     from gatepass.logs import configure_logs
     from gatepass.service import run_until_stopped
-    from gatepass_operator.kubernetes.authority import serve_authority
-    from gatepass_operator.kubernetes.settings import load_settings
 
     configure_logs(log_level.number)
-    run_until_stopped(serve_authority(load_settings(settings), ca_key, database_url))
+    if files and not (settings or ca_key):
+        from gatepass.destinations import parse_listen_address
+        from gatepass.resources.fields import parse_duration
+        from gatepass_cli.local.control_plane import FileOptions, advertised_hosts, serve_files
+        from gatepass_operator.plan.leases import check_lease
+
+        options = FileOptions(
+            paths=files,
+            state=state,
+            database_url=database_url,
+            lease=check_lease(parse_duration(lease)),
+            listen=parse_listen_address(listen),
+            advertise=advertised_hosts(advertise),
+        )
+        run_until_stopped(serve_files(options, parse_listen_address(metrics)))
+    elif settings and ca_key and database_url and not files:
+        from gatepass_operator.kubernetes.authority import serve_authority
+        from gatepass_operator.kubernetes.settings import load_settings
+
+        run_until_stopped(serve_authority(load_settings(settings), ca_key, database_url))
+    else:
+        raise typer.BadParameter("give -f, or else --settings, --ca-key and --database-url")

@@ -42,6 +42,13 @@ def up(
         bool,
         typer.Option("--enforce", help="Confine COMMAND, so that the sidecar is its only exit."),
     ] = False,
+    listen: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help="The gateway's, so that connectors can join.")
+    ] = "127.0.0.1:0",
+    advertise: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="A name or address by which they reach it."),
+    ] = None,
     database_url: DatabaseUrlOption = None,
     lease: Annotated[
         str, typer.Option(metavar="DURATION", help="How long a signed row lasts, from 2s to 24h.")
@@ -50,9 +57,11 @@ def up(
     log_level: LogLevelOption = LogLevel.INFO,
 ) -> None:
     """Run every role on this machine, and COMMAND under the policy."""
+    from gatepass.destinations import parse_listen_address
     from gatepass.logs import configure_logs
     from gatepass.resources.fields import parse_duration
     from gatepass.service import run
+    from gatepass_cli.local.control_plane import advertised_hosts
     from gatepass_cli.local.up import UpOptions, up
     from gatepass_dataplane.sidecar.forwards import parse_forward
     from gatepass_operator.plan.leases import check_lease
@@ -71,6 +80,8 @@ def up(
         database_url=database_url,
         lease=check_lease(parse_duration(lease)),
         otlp_endpoint=otlp_endpoint,
+        listen=parse_listen_address(listen),
+        advertise=advertised_hosts(advertise),
         command=command or (),
         enforce=enforce,
     )

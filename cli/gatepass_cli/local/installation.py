@@ -1,8 +1,9 @@
 """A state folder, as the administrative commands see it."""
 
 import asyncio
+import json
 import urllib.request
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -22,6 +23,7 @@ from gatepass_operator.plan.reports import Report
 from gatepass_operator.state import StateFolder, read_json
 
 _START_DEADLINE_SECONDS = 30
+_MAX_REPORT_BYTES = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -53,15 +55,20 @@ def local_overview(path: Path) -> Overview:
     state.settings()
     pods, problems = [], []
     try:
-        url = f"http://{read_json(state.endpoints)['metrics']}/revision"
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
-            url, timeout=5
-        ) as answer:
-            pods.append({"name": "up", "ready": True, "revision": answer.read(64).decode().strip()})
+        endpoints = read_json(state.endpoints)
+        if "gateway" not in endpoints:  # `authority -f`, whose gateways are elsewhere
+            return Overview(_reports(state), json.loads(_get(endpoints, "gateways")), [])
+        pods.append({"name": "up", "ready": True, "revision": _get(endpoints, "revision")})
     except (GatepassError, OSError):
         problems.append("`gatepass up` is not running; this is how its last run ended")
     gateway = {"name": "default", "revision": state.read_bundle().revision, "pods": pods}
     return Overview(_reports(state), [gateway], problems)
+
+
+def _get(endpoints: Mapping[str, str], name: str) -> str:
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with opener.open(f"http://{endpoints['metrics']}/{name}", timeout=5) as answer:
+        return str(answer.read(_MAX_REPORT_BYTES).decode().strip())
 
 
 def _reports(state: StateFolder) -> list[Report]:

@@ -14,18 +14,12 @@ from dataclasses import dataclass, field, replace
 
 from gatepass.approvals import store
 from gatepass.approvals.requests import WITHDRAWN, Answer, Ask, Result
-from gatepass.approvals.signed import (
-    MAX_BODY_BYTES,
-    Authorities,
-    Decision,
-    NotGenuineError,
-    Request,
-    Signed,
-)
+from gatepass.approvals.signed import MAX_BODY_BYTES, Decision, Request
 from gatepass.audit.log import AuditLog, AuditUnavailableError
 from gatepass.identities import namespace_of
 from gatepass.logs import get_logger
 from gatepass.pki.ca import Credential
+from gatepass.pki.documents import Authorities, NotGenuineError, Signed
 from gatepass.registry.database import Connection, Database, DatabaseUnavailableError, Pool
 from gatepass.registry.notices import Channel, Notices
 from gatepass.service import wait_for_event

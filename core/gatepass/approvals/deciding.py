@@ -9,9 +9,10 @@ from typing import Literal, NamedTuple
 from gatepass.approvals import store
 from gatepass.approvals.asking import POLL_SECONDS, STORE_SECONDS
 from gatepass.approvals.requests import WITHDRAWN, Result
-from gatepass.approvals.signed import ID_DIGITS, Authorities, Decision, NotGenuineError, Request
+from gatepass.approvals.signed import Decision, Request
 from gatepass.errors import GatepassError, InvalidValueError
 from gatepass.pki.ca import Credential
+from gatepass.pki.documents import ID_DIGITS, Authorities, NotGenuineError
 from gatepass.registry.database import Connection
 from gatepass.resources.fields import write_time
 from gatepass.times import utc_now

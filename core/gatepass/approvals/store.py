@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable
 from datetime import datetime
 from typing import NamedTuple
 
-from gatepass.approvals.signed import Signed
+from gatepass.pki.documents import Signed
 from gatepass.registry.database import Connection
 
 MAX_DECISIONS = 16

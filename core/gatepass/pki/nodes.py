@@ -16,7 +16,10 @@ MAX_SERVICES = 64
 
 _NAME = r"[a-z0-9](?:[a-z0-9.-]{0,251}[a-z0-9])?"
 _NAMESPACE = r"[a-z0-9](?:[a-z0-9-]{0,61}[a-z0-9])?"
-_INSTANCE, _SERVICE, _ORIGIN = (f"urn:gatepass:{part}:" for part in ("node", "service", "origin"))
+_INSTANCE = "urn:gatepass:node:"
+_SERVICE = "urn:gatepass:service:"
+_ORIGIN = "urn:gatepass:origin:"
+_GATEWAY = "urn:gatepass:gateway:"
 
 
 @dataclass(frozen=True)
@@ -30,11 +33,14 @@ class Node:
     """Of its key, which renewal keeps. `certify` takes it from the key, and not from here."""
     origin: str = ""
     """What it joined with: `token/ID`, or `pod/NAMESPACE/NAME/UID`. Empty if it never did."""
+    gateway: str = ""
+    """The Gateway whose bundle and secrets a gateway may fetch. Empty for the default one."""
 
     def as_names(self) -> list[x509.GeneralName]:
         names = [_INSTANCE + check_instance(self.name)]
         names += (_SERVICE + check_service(service) for service in self.services)
         names += [_ORIGIN + self.origin] if self.origin else []
+        names += [_GATEWAY + self.gateway] if self.gateway else []
         return [x509.UniformResourceIdentifier(name) for name in names]
 
 
@@ -57,8 +63,9 @@ def node_of(
         return tuple(uri.removeprefix(prefix) for uri in uris if uri.startswith(prefix))
 
     fingerprint = keys.fingerprint(keys.spki_of(certificate.public_key()))
-    name = next(iter(named(_INSTANCE)), default_name(fingerprint))
-    return Node(role, name, named(_SERVICE), fingerprint, next(iter(named(_ORIGIN)), ""))
+    name, origin, gateway = ("".join(named(part)[:1]) for part in (_INSTANCE, _ORIGIN, _GATEWAY))
+    name = name or default_name(fingerprint)
+    return Node(role, name, named(_SERVICE), fingerprint, origin, gateway)
 
 
 def hosts_of(certificate: x509.Certificate) -> tuple[str, ...]:

@@ -39,9 +39,10 @@ class Enroller:
         now = utc_now().replace(microsecond=0)  # as in the certificate, so that both end together
         if now >= self._credential.renew_at:
             self._credential = self._ca.issue(Role.AUTHORITY, now)
-        subject = Subject(identity, _proven_key(request))
+        subject = Subject(identity, proven_key(request))
         enrolment = Enrolment(subject, holder, now + self._lifetime).signed_by(self._credential)
-        await self._record(
+        await record_durably(
+            self._audit,
             "enrolment.signed",
             {
                 "identity": identity,
@@ -66,19 +67,21 @@ class Enroller:
     ) -> x509.Certificate:
         """A certificate for one of our own roles."""
         details = {"role": role.value, "hosts": list(hosts), "holder": holder}
-        await self._record(
+        await record_durably(
+            self._audit,
             "certificate.issued",
-            {**details, "key_fingerprint": keys.fingerprint(_proven_key(request))},
+            {**details, "key_fingerprint": keys.fingerprint(proven_key(request))},
         )
         return self._ca.certify(role, request.public_key(), utc_now(), hosts=hosts)
 
-    async def _record(self, event: str, details: Mapping[str, object]) -> None:
-        await self._audit.room(_AUDIT_DEADLINE_SECONDS)
-        self._audit.append(event, details)
-        await self._audit.durable(_AUDIT_DEADLINE_SECONDS)
+
+async def record_durably(audit: AuditLog, event: str, details: Mapping[str, object]) -> None:
+    await audit.room(_AUDIT_DEADLINE_SECONDS)
+    audit.append(event, details)
+    await audit.durable(_AUDIT_DEADLINE_SECONDS)
 
 
-def _proven_key(request: x509.CertificateSigningRequest) -> bytes:
+def proven_key(request: x509.CertificateSigningRequest) -> bytes:
     try:
         key = keys.spki_of(request.public_key())
         if keys.is_p256(key) and request.is_signature_valid:

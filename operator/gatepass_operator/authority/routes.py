@@ -1,58 +1,59 @@
-"""The authority's HTTPS API. docs/architecture.md describes it."""
-
-from collections.abc import Awaitable, Callable
-from typing import NamedTuple
+"""The authority's routes for pods. docs/architecture.md describes them."""
 
 from aiohttp import web
-from cryptography import x509
-from prometheus_client import Counter
 
 from gatepass import keys
-from gatepass.errors import GatepassError, InvalidValueError
-from gatepass.logs import get_logger
-from gatepass.pki.certificates import DEFAULT_IDENTITY_OID, Role, certificate_pem, role_of
+from gatepass.audit.repeats import Repeats
+from gatepass.errors import InvalidValueError
+from gatepass.pki.certificates import DEFAULT_IDENTITY_OID, Role, role_of
+from gatepass_operator.authority.answering import (
+    Authenticate,
+    Bearer,
+    client_certificate,
+    credentials,
+    pem_response,
+    read_signing_request,
+    route,
+)
 from gatepass_operator.authority.destinations import DestinationFeed
 from gatepass_operator.authority.enrolling import Enroller
-
-_MAX_REQUEST_BYTES = 16 * 1024
-_REQUESTS = Counter(
-    "gatepass_authority_requests", "Requests to the authority.", ["route", "status"]
-)
-
-log = get_logger()
-
-
-class Bearer(NamedTuple):
-    identity: str
-    holder: str
-
-
-Authenticate = Callable[[str], Awaitable[Bearer | None]]
-_Handler = Callable[[web.Request], Awaitable[web.Response]]
 
 
 class AuthorityRoutes:
     def __init__(
-        self, authenticate: Authenticate, operator: str, enroller: Enroller, feed: DestinationFeed
+        self,
+        authenticate: Authenticate,
+        operator: str,
+        enroller: Enroller,
+        feed: DestinationFeed,
+        repeats: Repeats,
     ) -> None:
         self._authenticate = authenticate
         self._operator = operator
         self._enroller = enroller
         self._feed = feed
+        self._repeats = repeats
 
     def routes(self) -> list[web.RouteDef]:
         return [
-            _route("POST", "/v1/enrol", self._enrol),
-            _route("POST", "/v1/certify", self._certify),
-            _route("GET", "/v1/destinations", self._destinations),
+            route("POST", "/v1/enrol", self._enrol),
+            route("POST", "/v1/certify", self._certify),
+            route("GET", "/v1/destinations", self._destinations),
         ]
 
     async def _enrol(self, http: web.Request) -> web.Response:
-        bearer, oid = await self._bearer(http), http.query.get("identity_oid", DEFAULT_IDENTITY_OID)
-        certificate = await self._enroller.enrol(*bearer, await _signing_request(http), oid)
-        return web.Response(
-            body=certificate_pem(certificate), content_type="application/x-pem-file"
-        )
+        oid = http.query.get("identity_oid", DEFAULT_IDENTITY_OID)
+        try:
+            bearer = await self._bearer(http)
+        except web.HTTPUnauthorized:
+            self._note_refusal(http, "unauthenticated", None)
+            raise
+        try:
+            request = await read_signing_request(http)
+            return pem_response(await self._enroller.enrol(*bearer, request, oid))
+        except InvalidValueError:
+            self._note_refusal(http, "bad_request", bearer)
+            raise
 
     async def _certify(self, http: web.Request) -> web.Response:
         bearer, role = await self._bearer(http), http.query.get("role")
@@ -60,50 +61,23 @@ class AuthorityRoutes:
             raise web.HTTPForbidden(
                 text="only the operator may ask, and only for gateways and itself"
             )
-        request, hosts = await _signing_request(http), http.query.getall("host", [])
-        certificate = await self._enroller.certify(Role(role), hosts, request, bearer.holder)
-        return web.Response(
-            body=certificate_pem(certificate), content_type="application/x-pem-file"
-        )
+        request, hosts = await read_signing_request(http), http.query.getall("host", [])
+        return pem_response(await self._enroller.certify(Role(role), hosts, request, bearer.holder))
 
     async def _destinations(self, http: web.Request) -> web.Response:
-        tls = http.get_extra_info("ssl_object")
-        der = tls and tls.getpeercert(binary_form=True)
-        certificate = x509.load_der_x509_certificate(der) if der else None
+        certificate = client_certificate(http)
         if certificate is None or role_of(certificate) is not Role.WORKLOAD:
             raise web.HTTPUnauthorized(text="show the certificate of an enrolment")
         key = keys.spki_of(certificate.public_key())
         return web.json_response(await self._feed.next_answer(key, http.query.get("after")))
 
     async def _bearer(self, http: web.Request) -> Bearer:
-        scheme, _, token = http.headers.get("Authorization", "").partition(" ")
+        scheme, token = credentials(http)
         bearer = await self._authenticate(token) if scheme == "Bearer" and token else None
         if bearer is None:
             raise web.HTTPUnauthorized(text="show a pod's token for the audience `gatepass`")
         return bearer
 
-
-async def _signing_request(http: web.Request) -> x509.CertificateSigningRequest:
-    try:
-        return x509.load_pem_x509_csr(await http.clone(client_max_size=_MAX_REQUEST_BYTES).read())
-    except (ValueError, x509.InvalidVersion):
-        raise InvalidValueError("the body must be a certificate request in PEM") from None
-
-
-def _route(method: str, path: str, handler: _Handler) -> web.RouteDef:
-    async def answer(http: web.Request) -> web.Response:
-        try:
-            response = await handler(http)
-        except web.HTTPException as refusal:
-            response = web.Response(status=refusal.status, text=refusal.text)
-        except InvalidValueError as error:
-            response = web.Response(status=400, text=str(error))
-        except GatepassError as error:
-            log.warning("cannot answer", route=path, error=str(error))
-            response = web.Response(
-                status=503, text="the authority cannot reach what it depends on"
-            )
-        _REQUESTS.labels(path, response.status).inc()
-        return response
-
-    return web.route(method, path, answer)
+    def _note_refusal(self, http: web.Request, reason: str, bearer: Bearer | None) -> None:
+        details = {"reason": reason, "peer": http.remote, **(bearer._asdict() if bearer else {})}
+        self._repeats.note("enrolment.refused", (reason, bearer and bearer.identity), details)

@@ -13,17 +13,18 @@ from gatepass.files import read_file, write_file
 from gatepass.health import serve_health
 from gatepass.identities import SERVICE_ACCOUNT_PREFIX, service_account_identity
 from gatepass.logs import get_logger
-from gatepass.pki.ca import CertificateAuthority, Credential
-from gatepass.pki.certificates import Role, certificate_pem
-from gatepass.registry.database import Database, DatabaseRole, Pool
+from gatepass.pki.ca import CertificateAuthority
+from gatepass.pki.certificates import Role
+from gatepass.registry.database import Database, DatabaseRole
 from gatepass.registry.notices import Notices
 from gatepass.registry.schema import check_schema
 from gatepass.service import background
 from gatepass.times import utc_now
+from gatepass_operator.authority.answering import Bearer
+from gatepass_operator.authority.api import Authority
 from gatepass_operator.authority.destinations import DestinationFeed
-from gatepass_operator.authority.enrolling import Enroller
 from gatepass_operator.authority.enrolments import pod_holder
-from gatepass_operator.authority.routes import AuthorityRoutes, Bearer
+from gatepass_operator.authority.routes import AuthorityRoutes
 from gatepass_operator.authority.witness import Witness
 from gatepass_operator.kubernetes import names
 from gatepass_operator.kubernetes.api import (
@@ -36,7 +37,6 @@ from gatepass_operator.kubernetes.api import (
     connect,
 )
 from gatepass_operator.kubernetes.settings import ClusterSettings
-from gatepass_operator.serving import serve_https
 
 _EXPORT_SECONDS = 5.0
 
@@ -69,34 +69,25 @@ async def serve_authority(settings: ClusterSettings, ca_file: Path, database_url
     async with database.connection() as connection:
         await check_schema(connection)
 
-    async def certify() -> Credential:
-        return ca.issue(
-            Role.AUTHORITY, utc_now(), hosts=[names.service_host(names.AUTHORITY, namespace)]
-        )
-
     async with AsyncExitStack() as stack:
         api = await stack.enter_async_context(connect(Access.in_cluster()))
         anchor = _Anchor(api, namespace, Path(stack.enter_context(tempfile.TemporaryDirectory())))
         await anchor.fetch()
-        audit = AuditLog(PostgresStore(database, await certify()))
+        audit = AuditLog(PostgresStore(database, ca.issue(Role.AUTHORITY, utc_now())))
         witness = Witness(database, audit, [ca.certificate], anchor.file)
         stack.push_async_callback(anchor.store)
         stack.callback(witness.export)
         await stack.enter_async_context(audit)
 
-        pool = Pool(database, 8, acquire_timeout=10)
-        stack.callback(pool.close)
-        feed = DestinationFeed(pool)
+        authenticate = partial(review_token, api)
+        authority = Authority(ca, database, audit, settings.lease, authenticate=authenticate)
+        feed = DestinationFeed(authority.pool)
         notices = Notices(database, feed.handlers)
         await stack.enter_async_context(
             background(notices.run(), witness.run(), anchor.store_forever())
         )
-        routes = AuthorityRoutes(
-            partial(review_token, api),
-            service_account_identity(namespace, names.OPERATOR),
-            Enroller(ca, pool, audit, settings.lease * 2),
-            feed,
-        )
+        operator = service_account_identity(namespace, names.OPERATOR)
+        pods = AuthorityRoutes(authenticate, operator, authority.enroller, feed, authority.repeats)
         # Sidecars take this port's silence as proof of their NetworkPolicy, so it opens before the
         # other one and closes after it.
         health = serve_health(
@@ -105,9 +96,8 @@ async def serve_authority(settings: ClusterSettings, ca_file: Path, database_url
         )
         await stack.enter_async_context(health)
         address = Destination("::", names.TLS_PORT)
-        async with serve_https(
-            routes.routes(), address, certify, clients_ca_pem=certificate_pem(ca.certificate)
-        ):
+        hosts = [names.service_host(names.AUTHORITY, namespace)]
+        async with authority.serving(address, hosts, pods.routes()):
             log.info("listening", address=str(address))
             await asyncio.Event().wait()
 

@@ -1,0 +1,104 @@
+"""What the authority's routes have in common: errors, metrics, and knowing who is calling."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from typing import NamedTuple
+
+from aiohttp import web
+from cryptography import x509
+from prometheus_client import Counter
+
+from gatepass.errors import GatepassError, InvalidValueError
+from gatepass.logs import get_logger
+from gatepass.pki.certificates import Role, certificate_pem
+from gatepass.pki.documents import Authorities
+from gatepass.pki.nodes import Node, node_of
+from gatepass.times import utc_now
+
+_MAX_REQUEST_BYTES = 16 * 1024
+_BODY_SECONDS = 10.0
+_REQUESTS = Counter(
+    "gatepass_authority_requests", "Requests to the authority.", ["route", "status"]
+)
+
+log = get_logger()
+
+
+class Bearer(NamedTuple):
+    identity: str
+    holder: str
+
+
+Authenticate = Callable[[str], Awaitable[Bearer | None]]
+"""Says whose a ServiceAccount token is."""
+Handler = Callable[[web.Request], Awaitable[web.Response]]
+
+
+class Peers:
+    """Callers who show a certificate. TLS has proved that they hold its key."""
+
+    def __init__(self, authorities: Authorities, is_revoked: Callable[[str], bool]) -> None:
+        self._authorities, self.is_revoked = authorities, is_revoked
+
+    def node(self, http: web.Request) -> Node:
+        """It may be revoked."""
+        if (certificate := client_certificate(http)) is None:
+            raise web.HTTPUnauthorized(text="show a node's certificate")
+        try:
+            return node_of(certificate, self._authorities, utc_now())
+        except InvalidValueError as error:
+            raise web.HTTPUnauthorized(text=f"the caller is not a node: {error}") from None
+
+    def gateway(self, http: web.Request) -> Node:
+        node = self.node(http)
+        if node.role is not Role.GATEWAY:
+            raise web.HTTPUnauthorized(text="show a gateway's certificate")
+        if self.is_revoked(node.fingerprint):
+            raise web.HTTPForbidden(text="this gateway has been revoked")
+        return node
+
+
+def client_certificate(http: web.Request) -> x509.Certificate | None:
+    tls = http.get_extra_info("ssl_object")
+    der = tls and tls.getpeercert(binary_form=True)
+    return x509.load_der_x509_certificate(der) if der else None
+
+
+def credentials(http: web.Request) -> tuple[str, str]:
+    """The scheme of `Authorization`, and what follows it."""
+    scheme, _, token = http.headers.get("Authorization", "").partition(" ")
+    return scheme, token
+
+
+async def read_signing_request(http: web.Request) -> x509.CertificateSigningRequest:
+    try:
+        async with asyncio.timeout(_BODY_SECONDS):
+            body = await http.clone(client_max_size=_MAX_REQUEST_BYTES).read()
+        return x509.load_pem_x509_csr(body)
+    except (ValueError, x509.InvalidVersion, TimeoutError):
+        raise InvalidValueError("the body must be a certificate request in PEM") from None
+
+
+def pem_response(certificate: x509.Certificate) -> web.Response:
+    return web.Response(body=certificate_pem(certificate), content_type="application/x-pem-file")
+
+
+def route(method: str, path: str, handler: Handler) -> web.RouteDef:
+    """Bad input is a 400 that says why. Any other `GatepassError` is a 503 that does not."""
+
+    async def answer(http: web.Request) -> web.Response:
+        try:
+            response = await handler(http)
+        except web.HTTPException as refusal:
+            response = web.Response(status=refusal.status, text=refusal.text)
+        except InvalidValueError as error:
+            response = web.Response(status=400, text=str(error))
+        except GatepassError as error:
+            log.warning("cannot answer", route=path, error=str(error))
+            response = web.Response(
+                status=503, text="the authority cannot reach what it depends on"
+            )
+        _REQUESTS.labels(path, response.status).inc()
+        return response
+
+    return web.route(method, path, answer)

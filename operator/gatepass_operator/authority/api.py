@@ -1,0 +1,71 @@
+"""The authority's HTTPS API, put together once for a cluster, for files and for `up`."""
+
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from contextlib import asynccontextmanager
+from datetime import timedelta
+
+from aiohttp import web
+
+from gatepass.audit.log import AuditLog
+from gatepass.audit.repeats import Repeats
+from gatepass.destinations import Destination
+from gatepass.joining.reach import AUTHORITY_HOST
+from gatepass.pki.ca import CertificateAuthority, Credential
+from gatepass.pki.certificates import Role, certificate_pem
+from gatepass.registry.database import Database, Pool
+from gatepass.times import utc_now
+from gatepass_operator.authority.admitting import Admissions
+from gatepass_operator.authority.answering import Authenticate, Bearer, Peers
+from gatepass_operator.authority.enrolling import Enroller
+from gatepass_operator.serving import serve_https
+
+
+async def _nobody(_token: str) -> Bearer | None:
+    """Outside a cluster, nothing can say whose a ServiceAccount token is."""
+    return None
+
+
+class Authority:
+    """`is_revoked` is the control plane's memory of nodes, where that is in this process."""
+
+    def __init__(
+        self,
+        ca: CertificateAuthority,
+        database: Database,
+        audit: AuditLog,
+        lease: timedelta,
+        *,
+        authenticate: Authenticate = _nobody,
+        is_revoked: Callable[[str], bool] = lambda _: False,
+    ) -> None:
+        self._ca, self._audit, self._authenticate = ca, audit, authenticate
+        self.pool = Pool(database, 8, acquire_timeout=10)
+        self.repeats = Repeats(audit)
+        self.peers = Peers([ca.certificate], is_revoked)
+        self.enroller = Enroller(ca, self.pool, audit, lease * 2)
+
+    def why_not_ready(self) -> str | None:
+        return None if self._audit.is_healthy else "the audit log cannot be written"
+
+    @asynccontextmanager
+    async def serving(
+        self, address: Destination, hosts: Sequence[str], more: Iterable[web.RouteDef] = ()
+    ) -> AsyncIterator[Destination]:
+        """The routes that every installation has, and `more`."""
+        ca = self._ca
+
+        async def certify() -> Credential:
+            return ca.issue(Role.AUTHORITY, utc_now(), hosts=[*hosts, AUTHORITY_HOST])
+
+        admissions = Admissions(
+            ca, self.pool, self._audit, self.repeats, self.peers, self._authenticate
+        )
+        routes = [*admissions.routes(), *more]
+        try:
+            async with serve_https(
+                routes, address, certify, clients_ca_pem=certificate_pem(ca.certificate)
+            ) as bound:
+                yield bound
+        finally:
+            self.repeats.flush()
+            self.pool.close()
