@@ -128,11 +128,33 @@ class Roles:
         )
         return gateway
 
+    async def authority(self, *arguments, listen="127.0.0.1:0"):
+        """`gatepass authority -f`, on the same policy and state folder as `up` would use."""
+        where = "--state", self.state, "--listen", listen
+        authority = self.start("authority", "-f", self.policy, *where, *arguments)
+        (ready,) = await authority.until(lambda: authority.events("ready"), "it was ready")
+        authority.address, authority.metrics = ready["authority"], ready["metrics"]
+        return authority
+
+    async def token(self, *arguments):
+        made = await self.admin("auth", "create-token", *arguments)
+        assert made.returncode == 0, made.stderr
+        return made.stdout.strip()
+
+    async def joined_gateway(self, name, authority, database_url, token="", listen="127.0.0.1:0"):
+        """A gateway that joins the authority at that address, with its state in `name`."""
+        joining = "--authority", authority, "--state", self.folder / name
+        where = "--listen", listen, "--http", "127.0.0.1:0", "--database-url", database_url
+        env = {"GATEPASS_JOIN_TOKEN": token}
+        return await self.gateway(self.state / "ca.pem", *joining, *where, env=env)
+
     async def replica(self, database_url, folder=None):
         """A gateway of its own, on the files that `up` has left in the state folder."""
         folder = folder or self.state
         files = "--bundle", folder / "bundle.json", "--cert", folder / "gateway.key"
         where = "--listen", "127.0.0.1:0", "--http", "127.0.0.1:0", "--database-url", database_url
+        if (endpoints := self.state / "endpoints.json").exists():
+            where += "--authority", json.loads(endpoints.read_text())["authority"]
         return await self.gateway(self.state / "ca.pem", *files, *where)
 
     async def call(self, gateway, agent):
