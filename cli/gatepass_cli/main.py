@@ -12,6 +12,8 @@ from gatepass_cli.commands import (
     aauth,
     approvals,
     audit,
+    auth,
+    connector,
     db,
     explain,
     gateway,
@@ -45,10 +47,12 @@ app.command()(approvals.deny)
 app.command()(migrate.migrate)
 app.command()(gateway.gateway)
 app.command()(sidecar.sidecar)
+app.command()(connector.connector)
 app.command()(roles.operator)
 app.command()(roles.authority)
 app.add_typer(aauth.app, name="aauth")
 app.add_typer(audit.app, name="audit")
+app.add_typer(auth.app, name="auth")
 app.add_typer(db.app, name="db")
 app.add_typer(pod.app, name="pod", hidden=True)
 app.add_typer(setup.app, name="setup", hidden=True)

@@ -1,6 +1,7 @@
 """What all tunnels share."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain
@@ -25,6 +26,7 @@ from gatepass_dataplane.ledger import AUDIT_DEADLINE_SECONDS
 
 if TYPE_CHECKING:
     from gatepass_dataplane.gateway.tracing import Tracer
+    from gatepass_dataplane.switchboard.board import Switchboard
 
 
 class Watched(Protocol):
@@ -42,10 +44,13 @@ class Gate:
         self.authorizer, self.audit, self.resolver = authorizer, audit, resolver
         self.databases: DatabaseInspector | None = None
         self.backends: BackendInspector | None = None
+        self.switchboard: Switchboard | None = None
         self.reserved: dict[str, Callable[[Request], Awaitable[None]]] = {}
         """By host name: what the gateway serves itself, and asks no permission for."""
         self.tracer: Tracer | None = None
         self.traffic = metrics.Traffic()
+        self.tunnels_of = Counter[str]()
+        """By the namespace of the Permission behind each."""
         self.emptied = asyncio.Event()
         self.repeats = Repeats(audit)
         self.terms = TermsBook()
@@ -59,6 +64,8 @@ class Gate:
         self.authorizer.use(bundle)
         self.terms.use_bundle(bundle)
         self.whereabouts.follow(bundle.claims)
+        if self.switchboard:
+            self.switchboard.review()
         self._review()
 
     def use_secrets(self, secrets: GatewaySecrets) -> None:

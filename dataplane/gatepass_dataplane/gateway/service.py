@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -12,22 +12,24 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from prometheus_client.core import GaugeMetricFamily, Metric
 
 from gatepass.approvals.asking import Approvals
-from gatepass.approvals.signed import Authorities
 from gatepass.audit.log import AuditLog
 from gatepass.audit.stores import LogStore, PostgresStore
 from gatepass.destinations import Destination
 from gatepass.errors import GatepassError, InvalidValueError
 from gatepass.files import read_file
 from gatepass.health import serve_health
+from gatepass.joining.reach import AUTHORITY_HOST
 from gatepass.logs import get_logger
 from gatepass.permissions.bundle import MAX_BUNDLE_BYTES, Bundle, GatewaySettings
 from gatepass.permissions.packing import INDEX, unpack
 from gatepass.permissions.secrets import MAX_SECRETS_BYTES, NO_SECRETS, SECRETS_FILE, GatewaySecrets
 from gatepass.pki.ca import Credential
 from gatepass.pki.certificates import DEFAULT_IDENTITY_OID, Role, role_of
+from gatepass.pki.documents import Authorities
 from gatepass.registry.schema import check_schema
 from gatepass.reloading import Reloader
 from gatepass.service import background, on_hangup, stop_event, unless_stopped
+from gatepass.tunnel.links import Link
 from gatepass.tunnel.server import TunnelServer
 from gatepass.tunnel.tls import ServerContext, server_context
 from gatepass_dataplane.gateway.authorizer import Authorizer, RegistryAccess
@@ -99,7 +101,10 @@ class Gateway:
         if self._bundle and self._secrets:
             self._gate.use_bundle(self._bundle.initial)
             self._gate.use_secrets(self._secrets.initial)
-        self._server = TunnelServer(self._tls.initial.context, partial(handle, self._gate))
+        on_link = self._open_doors() if self._bundle else None
+        self._server = TunnelServer(
+            self._tls.initial.context, partial(handle, self._gate), on_link=on_link
+        )
         self._http: HttpInspector | None = None
         self._is_serving = False
 
@@ -147,12 +152,16 @@ class Gateway:
                     self._gate.watch_claimed_names(),
                     *self._start_inspection(),
                 )
+            if switchboard := self._gate.switchboard:
+                jobs.append(switchboard.run())
             await stack.enter_async_context(background(*jobs))
             if config.metrics:
                 health = serve_health(config.metrics, self._why_not_ready, self._revisions)
                 self.metrics_address = await stack.enter_async_context(health)
             self.address = await self._server.listen(*config.listen)
             stack.push_async_callback(self.drain, 0)
+            if switchboard:
+                switchboard.advertise(config.advertise or self.address)
             if self._http and config.http:
                 self.http_address = await self._http.listener.listen(config.http)
             self._is_serving = True
@@ -165,6 +174,18 @@ class Gateway:
         inspected = [self._http.drain(timeout)] if self._http else []
         await asyncio.gather(self._server.drain(timeout), *inspected)
         await self._gate.finish(deadline - time.monotonic())
+
+    def _open_doors(self) -> Callable[[Link], None]:
+        """Serve connectors, other replicas, and visitors to the authority."""
+        from gatepass_dataplane.gateway.authority_door import AuthorityDoor
+        from gatepass_dataplane.switchboard.board import PEER_HOST, Switchboard
+
+        config, gate = self._config, self._gate
+        board = Switchboard(gate, config.registry.database, self._authorizer.notices, self._signer)
+        gate.switchboard, gate.reserved[PEER_HOST] = board, board.serve_peer
+        if config.authority:
+            gate.reserved[AUTHORITY_HOST] = AuthorityDoor(gate, config.authority)
+        return board.on_link
 
     def _start_inspection(self) -> list[Coroutine[Any, Any, None]]:
         """Its jobs. It subscribes to the notices, so this comes before those run."""

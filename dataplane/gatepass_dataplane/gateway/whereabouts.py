@@ -91,6 +91,8 @@ class Whereabouts:
         return bool(self._addresses(claim))
 
     def _is_unresolved(self, claim: Claim) -> bool:
+        if claim.is_remote:
+            return False  # its name is for a network that we cannot see
         if name := self._name(claim):
             return name.has_failed
         return claim.standing is Standing.UNDELEGATED and not claimed_addresses(claim)
