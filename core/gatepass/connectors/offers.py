@@ -12,23 +12,25 @@ from pydantic import AfterValidator, Field, StrictBool, StrictInt, StrictStr
 
 from gatepass.destinations import parse_destination
 from gatepass.errors import InvalidValueError
-from gatepass.globs import MAX_LENGTH, Globs, check_glob, compile_globs
+from gatepass.globs import Globs, compile_globs
 from gatepass.http.paths import Path, PathGlobs, read_path
-from gatepass.resources.backend import HeaderMode
+from gatepass.pki.nodes import check_instance
+from gatepass.resources.backend import (
+    HTTP_KINDS,
+    MAX_DATAGRAM_BYTES,
+    USUAL_METHODS,
+    HeaderMode,
+    HintGlob,
+    Method,
+    PathGlob,
+)
 from gatepass.resources.base import Fault, Model
+from gatepass.resources.connector_ref import OfferName
 from gatepass.resources.fields import LABEL, Duration, at_most, matching
 
 MAX_OFFERS = 64
-MAX_DATAGRAM_BYTES = 65507
-USUAL_METHODS = ("GET", "POST", "PUT", "DELETE", "PATCH", "HEAD", "OPTIONS")
 
 Kind = Literal["http", "ws", "tcp", "udp", "postgres"]
-HTTP_KINDS = ("http", "ws")
-
-
-def _check_path_glob(pattern: str) -> str:
-    PathGlobs([pattern])
-    return pattern
 
 
 def _check_authority(authority: str) -> str:
@@ -47,21 +49,11 @@ def _check_prefix(path: str) -> str:
     return path
 
 
-_WORD = matching(r"[A-Za-z0-9][A-Za-z0-9_.-]*", "a name: use letters, digits, `-`, `_` and `.`")
-OfferName = Annotated[StrictStr, Field(max_length=63), _WORD]
-InstanceName = Annotated[StrictStr, Field(max_length=253), _WORD]
+InstanceName = Annotated[StrictStr, AfterValidator(check_instance)]
 ServiceName = Annotated[
     StrictStr,
     Field(max_length=317),
     matching(rf"{LABEL}/{LABEL}(\.{LABEL})*", "a service: write NAMESPACE/NAME"),
-]
-_PathGlob = Annotated[StrictStr, Field(max_length=MAX_LENGTH), AfterValidator(_check_path_glob)]
-_HintGlob = Annotated[StrictStr, Field(max_length=MAX_LENGTH), AfterValidator(check_glob)]
-_Method = Annotated[
-    StrictStr,
-    Field(max_length=32),
-    matching(r"[A-Za-z0-9!#$%&'*+.^_`|~-]+", "an HTTP method"),
-    AfterValidator(str.upper),
 ]
 _Cap = Annotated[StrictInt, Field(ge=1, le=1 << 50)]
 
@@ -72,9 +64,9 @@ class Terms(Model):
     name: OfferName
     service: ServiceName | None = None
     """The one service that it belongs to. None is all of the connector's."""
-    allow_paths: tuple[_PathGlob, ...] = Field(default=("/*",), max_length=256)
-    allow_methods: tuple[_Method, ...] = Field(default=USUAL_METHODS, max_length=64)
-    allow_remote_hints: tuple[_HintGlob, ...] = Field(default=(), max_length=64)
+    allow_paths: tuple[PathGlob, ...] = Field(default=("/*",), max_length=256)
+    allow_methods: tuple[Method, ...] = Field(default=USUAL_METHODS, max_length=64)
+    allow_remote_hints: tuple[HintGlob, ...] = Field(default=(), max_length=64)
     header_mode: HeaderMode | None = None
     """It can only make the Backend's stricter."""
     idle_timeout: Annotated[Duration, at_most("1d")] | None = None

@@ -1,0 +1,124 @@
+"""A backend as the connector's file declares it: where it is, and what is offered of it."""
+
+import re
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, NamedTuple
+
+from pydantic.alias_generators import to_camel
+
+from gatepass.connectors.offers import Kind, Offer, Terms
+from gatepass.destinations import Destination
+from gatepass.errors import InvalidValueError
+from gatepass.resources.backend import HTTP_KINDS
+from gatepass.resources.base import Fault
+from gatepass.resources.fields import written_as
+from gatepass.resources.urls import parse_url
+
+_MAX_SOCKET_PATH_BYTES = 107
+_SCHEME = re.compile(r"(?:([a-zA-Z]+)://)?(.*)", re.DOTALL)
+_HAS_PORT = re.compile(r":[^]]*$")
+_POSTGRES_PORT = 5432
+
+# For each scheme, the kinds that it can have. The first is the usual one.
+_KINDS: dict[str, tuple[Kind, ...]] = {
+    "http": ("http",),
+    "https": ("http",),
+    "ws": ("ws",),
+    "wss": ("ws",),
+    "tcp": ("tcp",),
+    "udp": ("udp",),
+    "postgres": ("postgres",),
+    "postgresql": ("postgres",),
+    "unix": ("http", "ws", "tcp", "postgres"),
+    "": ("tcp", "udp", "postgres"),
+}
+_ONLY_FOR = {
+    "allow_paths": HTTP_KINDS,
+    "allow_methods": HTTP_KINDS,
+    "header_mode": HTTP_KINDS,
+    "max_body_bytes": ("http",),
+    "max_bytes": ("ws", "tcp", "udp"),
+    "max_datagram_bytes": ("udp",),
+    "idle_timeout": ("http", "ws", "tcp", "udp"),
+}
+
+
+class Location(NamedTuple):
+    scheme: str
+    """Empty for a bare `host:port`."""
+    address: Destination | Path
+    prefix: str = ""
+    authority: str = "localhost"
+    uses_tls: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.scheme}://{self.address}{self.prefix}".removeprefix("://")
+
+
+def parse_location(text: str) -> Location:
+    """No message quotes the text before it is known to hold no password."""
+    scheme, rest = _SCHEME.findall(text.strip())[0]
+    if (scheme := scheme.lower()) not in _KINDS or "?" in rest:
+        schemes = "http, https, ws, wss, tcp, udp, postgres or unix"
+        raise InvalidValueError(f"must be a URL with no query, whose scheme is {schemes}")
+    if scheme == "unix":
+        return Location(scheme, _socket_path(rest))
+    if "@" in rest:
+        raise InvalidValueError("must hold no user or password: the gateway adds credentials")
+    if scheme.startswith("postgres"):
+        if "/" in (rest := rest.rstrip("/")):
+            raise InvalidValueError("must have no path: the client names its database")
+        rest = rest if _HAS_PORT.search(rest) else f"{rest}:{_POSTGRES_PORT}"
+    url = parse_url(text if scheme in ("http", "https", "ws", "wss", "udp") else f"tcp://{rest}")
+    return Location(scheme, url.destination, url.path, url.authority, url.uses_tls)
+
+
+def _socket_path(path: str) -> Path:
+    if not path.startswith("/") or "\0" in path:
+        raise InvalidValueError("must name a socket by its whole path, as in unix:///run/app.sock")
+    if len(path.encode()) > _MAX_SOCKET_PATH_BYTES:
+        raise InvalidValueError(f"a socket's path may have {_MAX_SOCKET_PATH_BYTES} bytes at most")
+    return Path(path)
+
+
+class LocalBackend(Terms):
+    url: Annotated[
+        Location, written_as("URL", parse_location, str, native=Location, max_length=1024)
+    ]
+    kind: Kind | None = None
+    """Without it, the scheme decides."""
+
+    @cached_property
+    def offer(self) -> Offer:
+        terms = {name: getattr(self, name) for name in Terms.model_fields}
+        if self._kind not in HTTP_KINDS:
+            return Offer(**terms, kind=self._kind)
+        url = self.url
+        return Offer(
+            **terms,
+            kind=self._kind,
+            uses_tls=url.uses_tls,
+            authority=url.authority,
+            path=url.prefix,
+        )
+
+    @property
+    def _kind(self) -> Kind:
+        return self.kind or _KINDS[self.url.scheme][0]
+
+    def faults(self) -> Iterator[Fault]:
+        kinds = _KINDS[self.url.scheme]
+        if not self.url.scheme and self.kind not in kinds:
+            # To guess tcp would let bytes reach an HTTP server or a database unread.
+            yield Fault(("url",), "needs a scheme, or a `kind` of tcp, udp or postgres")
+        elif self._kind not in kinds:
+            yield Fault(("kind",), f"must be {' or '.join(kinds)} for this `url`")
+        else:
+            for name, suited in _ONLY_FOR.items():
+                if name in self.model_fields_set and self._kind not in suited:
+                    yield Fault((to_camel(name),), f"does nothing for kind `{self._kind}`")
+        for index, method in enumerate(self.allow_methods):
+            if method in ("CONNECT", "TRACE"):
+                yield Fault(("allowMethods", index), f"{method} is never forwarded")
