@@ -15,11 +15,13 @@ from gatepass.pki.ca import CertificateAuthority
 from gatepass.pki.certificates import Role, carrier_certificate, certificate_pem
 from gatepass.refusals import Refusal
 from gatepass.tunnel.client import TunnelClient
+from gatepass.tunnel.dialling import Dialer
+from gatepass.tunnel.links import serve_link
 from gatepass.tunnel.relay import Relay
 from gatepass.tunnel.server import TunnelServer
-from gatepass.tunnel.tls import client_context, server_context
+from gatepass.tunnel.tls import client_context, link_context, server_context
 from tests.support.programs import require
-from tests.support.waiting import DEADLINE
+from tests.support.waiting import DEADLINE, eventually
 
 LOOPBACK = "127.0.0.1"
 DENIAL = Refusal(403, "no_permission", "ask for a permission", "audit-17")
@@ -49,6 +51,9 @@ class Pki:
 
     def client_context(self):
         return client_context(self.ca_pem, self.client_pem, self.client_pem)
+
+    def link_context(self):
+        return link_context(self.ca_pem, self.client_pem, self.client_pem)
 
 
 class Forwarder:
@@ -88,12 +93,26 @@ class Rig(contextlib.AsyncExitStack):
         super().__init__()
         self.pki = Pki()
         self.forwarder = Forwarder()
+        self.links = []
 
     async def server(self, handler=None, *, port=0, pem=None, **options):
         server = TunnelServer(self.pki.server_context(pem), handler or self.forwarder, **options)
         address = await server.listen(LOOPBACK, port)
         self.push_async_callback(server.drain, 0)
         return server, address
+
+    async def gateway(self, handler=None, **options):
+        """A server that also takes links, and keeps them in `links`."""
+        return await self.server(handler, on_link=self.links.append, **options)
+
+    async def link(self, address, dialer=None, handler=None, **options):
+        """Both ends of a new link to a `gateway`: the gateway's, and the connector's."""
+        before = len(self.links)
+        context, handler = self.pki.link_context(), handler or self.forwarder
+        served = await serve_link(dialer or Dialer(), address, context, handler, **options)
+        self.push_async_callback(served.drain, 0)
+        await eventually(lambda: len(self.links) > before, "the gateway's end of the link")
+        return self.links[before], served
 
     def client(self, address, context=None, **options):
         client = TunnelClient(address, context or self.pki.client_context, **options)
@@ -156,6 +175,15 @@ class Collector(asyncio.Protocol):
 def echo(sock):
     while data := sock.recv(1 << 16):
         sock.sendall(data)
+
+
+async def echoed(stream, data=b"hello"):
+    """Whether `data` and its end come back whole, on a stream to `echo`."""
+    heard = Collector(stream)
+    stream.write(data)
+    stream.write_eof()
+    await eventually(lambda: heard.lost, "the end of the echo")
+    return heard.data == data and heard.ended and heard.error is None
 
 
 def read_to_end(sock):

@@ -5,6 +5,7 @@ cancelled.
 """
 
 import asyncio
+import math
 import ssl
 from collections.abc import Callable, Iterable
 
@@ -14,10 +15,11 @@ from gatepass.destinations import Destination
 from gatepass.refusals import REASON_HEADER
 from gatepass.tunnel.answering import Answerer, AnsweringConnection, Handler, Peer
 from gatepass.tunnel.asking import ANSWER_SECONDS, AskingConnection, connect_request, read_refusal
+from gatepass.tunnel.connection import LAST_WORDS_SECONDS
 from gatepass.tunnel.dialling import CONNECT_SECONDS, Dialer
 from gatepass.tunnel.errors import RefusedError, StreamResetError
 from gatepass.tunnel.session import MAX_STREAMS
-from gatepass.tunnel.stream import Stream
+from gatepass.tunnel.stream import STALL_SECONDS, Stream
 from gatepass.tunnel.tls import LINK_ALPN
 
 LINK_KEEPALIVE = 12.0
@@ -38,7 +40,8 @@ class Link(AskingConnection):
         self.retired: asyncio.Future[None] = self.loop.create_future()
         """Done once it takes no new streams: the connector drains, or it is closing or closed."""
         self._admit = admit
-        self._deadline: float | None = None
+        self._deadline = math.inf
+        self._is_gateway_stopping = False
         self._next_check: asyncio.TimerHandle | None = None
 
     @property
@@ -63,18 +66,21 @@ class Link(AskingConnection):
             if error.code == ErrorCodes.REFUSED_STREAM and not self.is_retired:
                 raise _full() from None
             raise
+        finally:
+            if self.is_retired and not self.retired.done():  # Its stream ids have run out.
+                self._retire()
         if stream.is_tunnel:
             return stream
         raise RefusedError(head.status, head.headers, await read_refusal(stream), _CONNECTOR)
 
     def close(self, grace: float = 0) -> None:
         """Open no more streams, and end once the rest are idle, or after `grace` seconds."""
-        deadline = self.loop.time() + grace
-        self._deadline = deadline if self._deadline is None else min(deadline, self._deadline)
+        self._deadline = min(self.loop.time() + grace, self._deadline)
         self._retire()
 
     def send_elsewhere(self) -> None:
         """Tell the connector to dial another link. This one goes on working."""
+        self._is_gateway_stopping = True
         self.session.warn()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -94,19 +100,27 @@ class Link(AskingConnection):
         _settle(self.retired)
         if self._next_check is not None:
             self._next_check.cancel()
-        self._next_check = self.loop.call_later(0, self._end_when_idle)
-        if self._deadline is not None and self._deadline <= self.loop.time():
+        if self._deadline <= self.loop.time():
             self._end_when_idle()
+        else:  # Not now: the session may be in the middle of what it has received.
+            self._next_check = self.loop.call_later(_IDLE_CHECK_SECONDS, self._end_when_idle)
 
     def _end_when_idle(self) -> None:
         """This polls, so that becoming idle costs a stream's user no more than setting a flag."""
-        if self.session.is_ended:
+        if self.closed.done():
             return
-        is_late = self._deadline is not None and self._deadline <= self.loop.time()
-        if is_late or all(stream.is_idle for stream in self.unfinished):
-            self.shut_down()
-        else:
-            self._next_check = self.loop.call_later(_IDLE_CHECK_SECONDS, self._end_when_idle)
+        if self._deadline <= self.loop.time():
+            self._end(LAST_WORDS_SECONDS)
+            return
+        if not self.session.is_ended and all(stream.is_idle for stream in self.unfinished):
+            self._end(STALL_SECONDS)  # A finished stream's last bytes may still be on their way.
+        self._next_check = self.loop.call_later(_IDLE_CHECK_SECONDS, self._end_when_idle)
+
+    def _end(self, patience: float) -> None:
+        if not self._is_gateway_stopping:  # Or their relays would record a shutdown.
+            for stream in list(self.unfinished):
+                stream.abort(error=StreamResetError("the link was closed"))
+        self.shut_down(patience)
 
 
 class ServedLink(Answerer):
