@@ -1,6 +1,7 @@
 import pytest
 
 from gatepass_dataplane.sidecar.service import Sidecar
+from gatepass_dataplane.sidecar.surfaces import Surfaces, open_surfaces
 from tests.support.tunnel import LOOPBACK, Rig
 
 
@@ -15,6 +16,15 @@ class SidecarRig(Rig):
     async def proxy(self, *arguments, **options):
         sidecar = await self.sidecar(*arguments, **options)
         return await sidecar.serve_proxy(LOOPBACK, 0)
+
+    async def initiator(self, target, *, gateway=None, **fields):
+        declared = {"listen": f"{LOOPBACK}:0", "target": str(target), **fields}
+        self.local = await self.sidecar(gateway)
+        return (await open_surfaces(Surfaces(initiators=[declared]), self.local))[0]
+
+    def asked(self):
+        """What the gateway was asked for."""
+        return [(each.authority, dict(each.headers)) for each in self.forwarder.requests]
 
 
 @pytest.fixture

@@ -133,6 +133,7 @@ async def test_the_public_key_is_printed_for_a_permission(rig, files):
     [
         ("--identity a", "one of --key and --tpm-key-handle"),
         ("--key key.pem", "one of --identity and --client-cert"),
+        ("--key key.pem --identity a --no-proxy", "give --forward or --surfaces"),
         ("--key ca.pem --identity a", "ca.pem: not a PEM private key"),
         ("--key other.pem --client-cert cert.pem", "cert.pem certifies a different key"),
         (f"--key key.pem --client-cert cert.pem --client-identity-ext-oid {OTHER_OID}", OTHER_OID),
@@ -198,3 +199,19 @@ async def test_tpm_faults_stop_the_start_and_say_why(common, files, tpm):
     assert "no usable key at handle 0x81010005" in await complaint(*flags(handle="0x81010005"))
     assert "a TPM answers at" in await complaint(*flags(tcti=f"swtpm:path={files}/none"))
     assert "tpm2-openssl" in await complaint(*flags(), env={"OPENSSL_MODULES": str(files)})
+
+
+async def test_surfaces_can_be_all_that_it_serves(rig, roles, common, files):
+    await rig.upstream(says(ok(b"tools")), "tools.agents.gatepass.internal:80")
+    with tempfile.TemporaryDirectory() as folder:
+        (files / "surfaces.yaml").write_text(
+            "initiators: [{listen: '127.0.0.1:0', target: 'sv::tools'}]\n"
+            f"relay: {{listen: {folder}/relay.sock, allowedTargets: ['a.test:80']}}\n"
+        )
+        flags = ["--key", files / "key.pem", "--identity", "a", "--namespace", "agents"]
+        sidecar = roles.start(*common, *flags, "--no-proxy", "--surfaces", files / "surfaces.yaml")
+        await sidecar.until(lambda: sidecar.events("ready"), "it was ready")
+        assert (await curl(sidecar.events("initiator ready")[0]["address"])).stdout == b"tools"
+        assert (await curl("--unix-socket", f"{folder}/relay.sock", "a.test")).stdout == b"page"
+        assert (await sidecar.stop(), sidecar.events("proxy ready")) == (0, [])
+        assert list(Path(folder).iterdir()) == []

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from typing import Any
 
+from gatepass.tunnel.datagrams import Deframer, frame
 from gatepass.tunnel.stream import Stream
 
 MAX_SESSIONS = 256
@@ -67,8 +68,6 @@ class _Session(asyncio.Protocol):
     def __init__(
         self, open_tunnel: Callable[[], Awaitable[Stream | None]], reply: Callable[[bytes], None]
     ) -> None:
-        from gatepass.tunnel.datagrams import Deframer
-
         self._reply = reply
         self._deframer = Deframer()
         self._early = bytearray()
@@ -77,8 +76,6 @@ class _Session(asyncio.Protocol):
         self.task = asyncio.create_task(self._run(open_tunnel))
 
     def send(self, datagram: bytes) -> None:
-        from gatepass.tunnel.datagrams import frame
-
         if self._stream is None:
             if len(self._early) < _MAX_WAITING_BYTES:
                 self._early += frame(datagram)

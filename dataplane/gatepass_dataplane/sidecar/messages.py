@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from http import HTTPStatus
 from typing import NamedTuple
+from urllib.parse import unquote
 
 import h11
 
@@ -18,7 +19,7 @@ Headers = list[tuple[bytes, bytes]]
 _Response = h11.InformationalResponse | h11.Response
 _Message = h11.Request | _Response | h11.EndOfMessage
 
-_AUTHORITY = r"sv::[^/?#@]+|(?:\[[^\]]*\]|[^:/?#@\[\]]+)(?::[0-9]+)?"
+_AUTHORITY = r"(?:\[[^\]]*\]|[^:/?#@\[\]]+)(?::[0-9]+)?"
 _HOST = re.compile(_AUTHORITY)
 _HTTP_URL = re.compile(rf"(?i:http)://({_AUTHORITY})([/?][^#]*)?(?:#.*)?")
 _HAS_PORT = re.compile(r"sv::.*|.*:[0-9]+")
@@ -176,7 +177,9 @@ def _host_and_path(request: h11.Request, takes_paths: bool) -> tuple[str, str]:
         raise InvalidValueError(
             "this is a proxy: ask for http://HOST[:PORT]/PATH, or use CONNECT (as https needs)"
         )
-    return url[1], "/" + (url[2] or "").removeprefix("/")
+    # A URL's host cannot hold a colon, so there a service's name is percent-encoded.
+    host = unquote(url[1]) if url[1].lower().startswith("sv%3a%3a") else url[1]
+    return host, "/" + (url[2] or "").removeprefix("/")
 
 
 def _host_of(destination: Destination) -> str:
