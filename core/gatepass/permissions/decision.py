@@ -5,7 +5,7 @@ It is asked when a tunnel opens, again whenever anything that it rests on change
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
@@ -14,15 +14,15 @@ from gatepass.errors import InvalidValueError
 from gatepass.permissions.addresses import Address, admits
 from gatepass.permissions.bundle import MAX_LEASE, Bundle, PinnedDelegation
 from gatepass.permissions.claims import EVERYONE, Claim, Standing
+from gatepass.permissions.ids import is_lease_id, owner_of
 from gatepass.permissions.reasons import Reason
 from gatepass.permissions.rows import (
     DelegationRow,
     KeyRow,
     PermissionRow,
     Subject,
-    is_lease_id,
-    owner_of,
 )
+from gatepass.permissions.scopes import DEFAULT_BACKEND
 
 # A lease is never signed ahead of time, so one that seems early shows only that clocks differ.
 LEASE_CLOCK_SKEW = timedelta(seconds=60)
@@ -64,6 +64,8 @@ class Allow:
     """What serves the tunnel. Without one it is raw."""
     rivals: tuple[Claim, ...] = ()
     """Claims on other names. The tunnel must not reach their addresses."""
+    denials: tuple["Deny", ...] = ()
+    """Why each of the subject's other rows for this destination does not count."""
 
     @property
     def until(self) -> datetime:
@@ -86,21 +88,33 @@ Verdict = Allow | Deny
 
 def decide(question: Question, evidence: Evidence, bundle: Bundle | None, now: datetime) -> Verdict:
     """Without a bundle this is SL5's decision: exact destinations, and the registry's word."""
+    grants, denials = weigh(question, evidence, bundle, now)
+    if not grants:
+        return denials[0] if denials else Deny(Reason.NO_PERMISSION)
+    if bundle is None:
+        return Allow(tuple(grants))
+    verdict = _under_claims(question.destination, grants, bundle)
+    return replace(verdict, denials=tuple(denials)) if isinstance(verdict, Allow) else verdict
+
+
+def weigh(
+    question: Question, evidence: Evidence, bundle: Bundle | None, now: datetime
+) -> tuple[list[Grant], list[Deny]]:
+    """Each row that names the destination, as valid or not. Claims and scopes come later."""
     grants: list[Grant] = []
-    denial = None
+    denials: list[Deny] = []
     for candidate in evidence.candidates:
         row = candidate.row
         named = _covering(row.destination, question.destination, wildcards=bundle is not None)
         if row.subject != question.subject or named is None:
             continue
-        case = _Case(named, row, candidate, bundle, now)
+        delegated = _covering(row.mandate.root_destination or "", named, wildcards=True)
+        case = _Case(delegated or named, row, candidate, bundle, now)
         if reason := next(filter(None, (check(case) for check in _CHECKS)), None):
-            denial = denial or Deny(reason, row.permission_id)
+            denials.append(Deny(reason, row.permission_id))
         else:
             grants.extend(_grants(case))
-    if not grants:
-        return denial or Deny(Reason.NO_PERMISSION)
-    return _under_claims(question.destination, grants, bundle) if bundle else Allow(tuple(grants))
+    return grants, denials
 
 
 def patterns_covering(destination: Destination) -> list[str]:
@@ -113,6 +127,7 @@ def patterns_covering(destination: Destination) -> list[str]:
 @dataclass(frozen=True)
 class _Case:
     named: Destination
+    """What a delegation must cover."""
     row: PermissionRow
     candidate: Candidate
     bundle: Bundle | None
@@ -224,7 +239,19 @@ def _under_claims(asked: Destination, grants: list[Grant], bundle: Bundle) -> Ve
         ]
     if not grants:
         return Deny(Reason.INSPECTION_REQUIRED, first, claim)
+    if not (grants := [each for each in grants if _may_go_unread(each.row, asked, claim)]):
+        return Deny(Reason.OUT_OF_SCOPE, first, claim)
     return Allow(tuple(grants), claim, bundle.claim_index.rivals(asked, namespaces, claim))
+
+
+def _may_go_unread(row: PermissionRow, asked: Destination, claim: Claim | None) -> bool:
+    """Whoever serves a claim applies the scopes, since only it knows the backend and the hint."""
+    scopes = row.mandate.scopes
+    if claim is not None:
+        return claim.is_inspected or claim.is_backend or not scopes.restricts_requests
+    return not scopes.restricts_requests and scopes.allows_tunnel(
+        (DEFAULT_BACKEND,), "tcp", str(asked)
+    )
 
 
 def _why_unserved(claim: Claim) -> Reason:

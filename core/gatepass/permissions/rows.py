@@ -8,10 +8,16 @@ from typing import NamedTuple, Self
 
 from gatepass import keys
 from gatepass.errors import InvalidValueError
+from gatepass.permissions.ids import derive_permission_id as derive_permission_id
+from gatepass.permissions.ids import is_lease_id as is_lease_id
+from gatepass.permissions.ids import owner_of as owner_of
+from gatepass.permissions.mandates import PLAIN, Mandate, read_mandate
 from gatepass.times import format_time
 
-_ID_PREFIX = "gatepass"
-_LEASE_MARK = "lease-"
+MAX_SIGNED_BYTES = 8192
+
+_V1 = "agent-gateway-permission-v1"
+_V2 = "gatepass-permission-v2"
 
 
 class Subject(NamedTuple):
@@ -54,9 +60,43 @@ class PermissionRow(Interval):
     subject: Subject
     destination: str
     signature: bytes = b""
+    mandate: Mandate = PLAIN
+
+    @classmethod
+    def from_signed_text(cls, text: bytes, signature: bytes) -> Self:
+        """The row whose `signed_text` is exactly this. The signature is not checked."""
+        if len(text) > MAX_SIGNED_BYTES:
+            raise InvalidValueError(f"a permission's text has at most {MAX_SIGNED_BYTES} bytes")
+        try:
+            fields = dict(line.split("=", 1) for line in text.decode().split("\n")[1:-1])
+            row = cls(
+                permission_id=fields["permission_id"],
+                key_id=fields["signing_key_id"],
+                subject=Subject(
+                    fields["subject_identity"], bytes.fromhex(fields["subject_public_key_spki_der"])
+                ),
+                destination=fields["destination"],
+                not_before=datetime.fromisoformat(fields["not_before"]),
+                not_after=datetime.fromisoformat(fields["not_after"]),
+                signature=signature,
+                mandate=read_mandate(fields.get("mandate", "")),
+            )
+            if row.signed_text() == text:
+                return row
+        except (KeyError, ValueError, OverflowError):
+            pass
+        raise InvalidValueError("this is not the signed text of a permission, v1 or v2")
+
+    @property
+    def judged_as(self) -> str:
+        """The identity that rules see: for a derived permission, that of the root's holder."""
+        return self.mandate.root_actor or self.subject.identity
 
     def signed_text(self) -> bytes:
-        """SL5's `v1` text. It escapes nothing, so a value that could break a line is refused."""
+        """SL5's `v1` text, or with a mandate `v2`, which a verifier of `v1` can never accept.
+
+        SL5's fields escape nothing, so a value that could break a line is refused.
+        """
         fields = {
             "permission_id": self.permission_id,
             "signing_key_id": self.key_id,
@@ -66,11 +106,13 @@ class PermissionRow(Interval):
             "not_before": format_time(self.not_before),
             "not_after": format_time(self.not_after),
         }
+        if mandate := self.mandate.text:
+            fields["mandate"] = mandate
         for name, value in fields.items():
             if value.splitlines() != [value] or "\0" in value:
                 raise InvalidValueError(f"{name} must be one line, and not empty")
         lines = (f"{name}={value}\n" for name, value in fields.items())
-        return "".join(("agent-gateway-permission-v1\n", *lines)).encode()
+        return "".join((_V2 if mandate else _V1, "\n", *lines)).encode()
 
     @cached_property
     def digest(self) -> str:
@@ -85,27 +127,3 @@ class PermissionRow(Interval):
             return keys.verifies(public_key, self.signed_text(), self.signature)
         except InvalidValueError:
             return False
-
-
-def derive_permission_id(
-    namespace: str, name: str, destination: str, subject_key: bytes, *, lease: bool = False
-) -> str:
-    """The id of a Permission's row. Offline signatures in Git cover it, so it can never change.
-
-    A lease's id has a form of its own, so that no signature from Git can pass for a lease.
-    """
-    digest = hashlib.sha256(destination.encode() + b"\0" + subject_key).hexdigest()
-    return f"{_ID_PREFIX}/{namespace}/{name}/{_LEASE_MARK if lease else ''}{digest[:32]}"
-
-
-def is_lease_id(permission_id: str) -> bool:
-    last_part = permission_id.rpartition("/")[2]
-    return owner_of(permission_id) is not None and last_part.startswith(_LEASE_MARK)
-
-
-def owner_of(permission_id: str) -> tuple[str, str] | None:
-    """The namespace and name of the Permission behind a row; None for a row of someone else's."""
-    match permission_id.split("/"):
-        case [prefix, namespace, name, _] if prefix == _ID_PREFIX:
-            return namespace, name
-    return None

@@ -6,12 +6,15 @@ from typing import Any
 
 import asyncpg
 
+from gatepass.errors import InvalidValueError
 from gatepass.permissions.decision import Candidate, Evidence, Question, patterns_covering
+from gatepass.permissions.mandates import PLAIN, Mandate, read_mandate
 from gatepass.permissions.rows import DelegationRow, KeyRow, PermissionRow, Subject
 from gatepass.registry.database import Connection
 
-MAX_CANDIDATES = 16
-"""For one question. It is SL5's limit."""
+MAX_CANDIDATES = 256
+"""For one question. One agent may act for this many subjects at one destination."""
+SL5_CANDIDATES = 16
 
 
 def time_column(column: str) -> str:
@@ -30,10 +33,21 @@ def interval_fields(values: Sequence[Any]) -> dict[str, Any]:
     return dict(zip(("not_before", "not_after", "revoked_at"), values, strict=True))
 
 
+def stored_mandate(text: str | None) -> Mandate:
+    """One that cannot be read counts as none, and then its row's signature does not verify."""
+    try:
+        return read_mandate(text) if text else PLAIN
+    except InvalidValueError:
+        return PLAIN
+
+
 def _query(*, sl5_only: bool) -> str:
-    """SL5's schema has no marks, and no index through which revoked rows could be found."""
+    """SL5's schema has no marks or mandates, and no index through which revoked rows could be found."""
+    most = SL5_CANDIDATES if sl5_only else MAX_CANDIDATES
+    mandate = "NULL" if sl5_only else "m.mandate"
+    mandates = "" if sl5_only else "LEFT JOIN gatepass_mandates m USING (permission_id)"
     marks = {
-        "p": "kind = 'permission' AND name = p.permission_id",
+        "p": "kind = 'permission' AND name = ANY (p.permission_id || m.lineage)",
         "k": "kind = 'key' AND name = k.key_id AND destination = ''",
         "d": "kind = 'key' AND name = d.signing_key_id AND destination = d.destination",
     }
@@ -53,15 +67,17 @@ def _query(*, sl5_only: bool) -> str:
                      WHERE d.signing_key_id = p.signing_key_id AND d.revoked_at IS NULL
                        AND d.destination = ANY (string_to_array(q.patterns, ' '))
                        AND d.not_before <= p.not_before AND p.not_after <= d.not_after
-                     ORDER BY d.id LIMIT {MAX_CANDIDATES})
+                     ORDER BY d.id LIMIT {SL5_CANDIDATES}),
+               {mandate}
         FROM unnest($1::text[], $2::bytea[], $3::text[])
              WITH ORDINALITY AS q (identity, key, patterns, number)
         LEFT JOIN LATERAL (
             SELECT *, revoked_at IS NULL AND not_before <= now() AND now() < not_after AS active
             FROM permission_registry
             WHERE {of_subject} AND destination = ANY (string_to_array(q.patterns, ' '))
-            ORDER BY active DESC, not_after DESC, permission_id LIMIT {MAX_CANDIDATES}
+            ORDER BY active DESC, not_after DESC, permission_id LIMIT {most}
         ) p ON true
+        {mandates}
         LEFT JOIN principal_signing_keys k ON k.key_id = p.signing_key_id
         ORDER BY q.number, p.active DESC, p.not_after DESC, p.permission_id
     """  # noqa: S608 (only constants are formatted in)
@@ -102,6 +118,7 @@ def _candidate(record: asyncpg.Record, subject: Subject) -> Candidate:
         subject=subject,
         destination=destination,
         signature=signature,
+        mandate=stored_mandate(record[15]),
         **interval_fields(record[7:10]),
     )
     key = record[10] and KeyRow(

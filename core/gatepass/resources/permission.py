@@ -5,12 +5,16 @@ from dataclasses import replace
 from datetime import datetime
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, Field, StrictStr, field_validator
+from pydantic import AfterValidator, Field, StrictInt, StrictStr, field_validator
 
 from gatepass.destinations import Destination, parse_pattern
 from gatepass.errors import InvalidValueError
-from gatepass.identities import MAX_IDENTITY_LENGTH, check_free_name
-from gatepass.permissions.rows import PermissionRow, Subject, derive_permission_id
+from gatepass.globs import MAX_LENGTH
+from gatepass.identities import MAX_IDENTITY_LENGTH, check_free_name, check_identity
+from gatepass.permissions.ids import derive_permission_id
+from gatepass.permissions.mandates import MAX_HOPS, Mandate
+from gatepass.permissions.rows import PermissionRow, Subject
+from gatepass.permissions.scopes import MAX_PATTERNS, Scopes, check_proxy_path, check_tunnel_target
 from gatepass.resources.base import (
     INTERVAL,
     Column,
@@ -31,7 +35,7 @@ from gatepass.resources.fields import (
     written_as,
 )
 
-_MAX_DESTINATIONS = 256
+MAX_DESTINATIONS = 256
 
 _ONE_SUBJECT = Rule(
     Fault((), "give either serviceAccount, or identity and publicKey"),
@@ -54,6 +58,12 @@ _SIGNED_START, _SIGNED_END = (
     Rule(Fault((name,), "is required with signatures"), f"{_UNSIGNED} || has(self.{name})")
     for name in ("notBefore", "notAfter")
 )
+_SIGNED_HOPS = Rule(
+    Fault(
+        ("maxHops",), "cannot go with signatures: nothing is derived from what is signed offline"
+    ),
+    f"{_UNSIGNED} || !has(self.maxHops) || self.maxHops == 0",
+)
 
 
 def _parse_signature(text: str) -> bytes:
@@ -65,6 +75,13 @@ def _parse_signature(text: str) -> bytes:
 
 _FreeName = Annotated[
     StrictStr, Field(max_length=MAX_IDENTITY_LENGTH), AfterValidator(check_free_name)
+]
+_Identity = Annotated[
+    StrictStr, Field(max_length=MAX_IDENTITY_LENGTH), AfterValidator(check_identity)
+]
+_ProxyPath = Annotated[StrictStr, Field(max_length=MAX_LENGTH), AfterValidator(check_proxy_path)]
+_TunnelTarget = Annotated[
+    StrictStr, Field(max_length=MAX_LENGTH), AfterValidator(check_tunnel_target)
 ]
 _SignatureBytes = Annotated[
     bytes, written_as("base64", _parse_signature, write_base64, native=bytes, max_length=128)
@@ -105,8 +122,33 @@ class Signature(Model):
     )
 
 
+class PermissionScopes(Model):
+    proxy_path: tuple[_ProxyPath, ...] | None = Field(
+        default=None,
+        min_length=1,
+        max_length=MAX_PATTERNS,
+        description="The HTTP requests that are allowed, each as `BACKEND::METHOD /path`. No "
+        "wildcard crosses a slash. With this scope, the permission opens no raw tunnel.",
+    )
+    tunnel_target: tuple[_TunnelTarget, ...] | None = Field(
+        default=None,
+        min_length=1,
+        max_length=MAX_PATTERNS,
+        description="The tunnels that are allowed, each as `BACKEND::PROTOCOL HINT`.",
+    )
+
+    def as_scopes(self) -> Scopes:
+        return Scopes(self.proxy_path, self.tunnel_target)
+
+    def faults(self) -> Iterator[Fault]:
+        try:
+            self.as_scopes()
+        except InvalidValueError as error:
+            yield Fault((), str(error))
+
+
 class PermissionSpec(Model):
-    crd_rules = (INTERVAL, _SIGNED_SUBJECT, _SIGNED_START, _SIGNED_END)
+    crd_rules = (INTERVAL, _SIGNED_SUBJECT, _SIGNED_START, _SIGNED_END, _SIGNED_HOPS)
 
     signing_key_ref: Name = Field(description="The name of the SigningKey that signs it.")
     subject: PermissionSubject = Field(
@@ -114,14 +156,29 @@ class PermissionSpec(Model):
     )
     destinations: tuple[Pattern, ...] = Field(
         min_length=1,
-        max_length=_MAX_DESTINATIONS,
+        max_length=MAX_DESTINATIONS,
         description="What the subject may reach. Repeats are dropped.",
     )
     not_before: Time | None = Field(default=None, description="When the permission starts.")
     not_after: Time | None = Field(default=None, description="When the permission ends.")
+    on_behalf_of: _Identity | None = Field(
+        default=None,
+        description="Whom the subject acts for, such as `user:alice`. Backends are told both. It "
+        "must match the SigningKey's `subjects`.",
+    )
+    scopes: PermissionScopes | None = Field(
+        default=None,
+        description="Narrows what is allowed at the destinations. A scope that is left out "
+        "restricts nothing.",
+    )
+    max_hops: Annotated[StrictInt, Field(ge=0, le=MAX_HOPS)] | None = Field(
+        default=None,
+        description="How many generations of sub-agents may get permissions derived from this "
+        "one. By default, none.",
+    )
     signatures: tuple[Signature, ...] = Field(
         default=(),
-        max_length=_MAX_DESTINATIONS,
+        max_length=MAX_DESTINATIONS,
         description="Offline signatures, as `gatepass permission sign` writes them. They need a "
         "pinned subject, `notBefore` and `notAfter`.",
     )
@@ -131,10 +188,21 @@ class PermissionSpec(Model):
     def _drop_repeats(cls, destinations: tuple[Destination, ...]) -> tuple[Destination, ...]:
         return tuple(dict.fromkeys(destinations))
 
+    @property
+    def mandate(self) -> Mandate:
+        scopes = self.scopes.as_scopes() if self.scopes else Scopes()
+        return Mandate(self.on_behalf_of, scopes, self.max_hops or 0)
+
     def faults(self) -> Iterator[Fault]:
         yield from interval_faults(self.not_before, self.not_after)
+        try:
+            self.mandate.checked()
+        except InvalidValueError as error:
+            yield Fault(("scopes",), str(error))
         if not self.signatures:
             return
+        if self.max_hops:
+            yield _SIGNED_HOPS.fault
         if self.subject.service_account is not None:
             yield _SIGNED_SUBJECT.fault
         if self.not_before is None:
@@ -161,6 +229,7 @@ class Permission(Resource):
         Column("ServiceAccount", ".spec.subject.serviceAccount"),
         Column("Identity", ".spec.subject.identity"),
         Column("Expires", ".spec.notAfter"),
+        Column("OnBehalfOf", ".spec.onBehalfOf", wide=True),
         Column("Key", ".spec.signingKeyRef", wide=True),
         Column("Destinations", ".spec.destinations", wide=True),
     )
@@ -197,6 +266,7 @@ class Permission(Resource):
             destination=str(destination),
             not_before=not_before,
             not_after=not_after,
+            mandate=self.spec.mandate,
         )
 
     def offline_rows(self) -> list[PermissionRow]:

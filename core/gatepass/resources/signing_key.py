@@ -7,7 +7,7 @@ from pydantic import AfterValidator, Field, StrictStr
 
 from gatepass import keys
 from gatepass.errors import InvalidValueError
-from gatepass.identities import MAX_IDENTITY_LENGTH, check_free_name
+from gatepass.identities import MAX_IDENTITY_LENGTH, USER_PREFIX, check_free_name, check_identity
 from gatepass.resources.base import INTERVAL, Column, Fault, Model, Resource, Rule, interval_faults
 from gatepass.resources.fields import Name, Network, Pattern, PublicKey, Time, matching
 from gatepass.resources.secret import EntryName
@@ -19,7 +19,8 @@ _ONE_SOURCE = Rule(
 
 
 def _check_subject_glob(glob: str) -> str:
-    if set(check_free_name(glob)) & set("?[]"):
+    check = check_identity if glob.startswith(USER_PREFIX) else check_free_name
+    if set(check(glob)) & set("?[]"):
         raise InvalidValueError(f"{glob!r} is not a glob: only `*` is a wildcard")
     return glob
 
@@ -85,9 +86,9 @@ class SigningKeySpec(Model):
     subjects: tuple[_SubjectGlob, ...] = Field(
         default=(),
         max_length=1024,
-        description="The free names that Permissions may give to pinned keys, as globs with `*`. "
-        "When empty, only the administrator's namespace may use free names. When set, it binds "
-        "every namespace.",
+        description="The free names that Permissions may give to pinned keys, and those that they "
+        "may act `onBehalfOf`, as globs with `*`. When empty, only the administrator's namespace "
+        "may use either. When set, it binds every namespace.",
     )
     secret_ref: SecretRef | None = Field(
         default=None,

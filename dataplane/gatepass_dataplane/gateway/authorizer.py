@@ -265,9 +265,12 @@ class Authorizer:
 
 def _awaits_bundle(old: Verdict, new: Verdict) -> bool:
     """Whether a row that grants has been replaced by one whose bundle may still be on its way."""
-    return (
-        isinstance(old, Allow)
-        and isinstance(new, Deny)
-        and new.reason.check is Check.BUNDLE
-        and any(grant.row.permission_id == new.permission_id for grant in old.grants)
-    )
+    if not isinstance(old, Allow):
+        return False
+    held = {grant.row.permission_id for grant in old.grants}
+    if isinstance(new, Deny):
+        return new.reason.check is Check.BUNDLE and new.permission_id in held
+    # Other grants remain, but they may be for other subjects, and so keep no tunnel of its open.
+    lost = held - {grant.row.permission_id for grant in new.grants}
+    awaited = {each.permission_id for each in new.denials if each.reason.check is Check.BUNDLE}
+    return bool(lost) and lost <= awaited

@@ -7,6 +7,7 @@ from gatepass.permissions.rows import PermissionRow
 from gatepass.resources.aauth_policy import AAuthPolicy
 from gatepass.times import format_time
 from gatepass_operator.plan.claimants import Claimant
+from gatepass_operator.plan.leases import says_the_same
 from gatepass_operator.plan.planner import Plan
 
 Event = tuple[str, Mapping[str, object]]
@@ -114,7 +115,7 @@ def _route_events(previous: Plan, current: Plan) -> Iterator[Event]:
 
 
 def _extends(new: PermissionRow, old: PermissionRow) -> bool:
-    return (new.key_id, new.subject) == (old.key_id, old.subject) and new.not_after > old.not_after
+    return says_the_same(new, old) and new.not_after > old.not_after
 
 
 def _describe(row: PermissionRow) -> dict[str, object]:
@@ -126,4 +127,5 @@ def _describe(row: PermissionRow) -> dict[str, object]:
         "destination": row.destination,
         "not_before": format_time(row.not_before),
         "not_after": format_time(row.not_after),
+        **row.mandate.described(),
     }

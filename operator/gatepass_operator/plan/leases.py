@@ -151,7 +151,7 @@ class Lessor:
             )
             fresh = terms.permission.row(destination, subject, self.now, self.now, lease=True)
             old = held.get(fresh.permission_id)
-            if old is not None and old.subject == subject and self._stands(old, allowed):
+            if old is not None and says_the_same(old, fresh) and self._stands(old, allowed):
                 yield old  # also once it has expired, so that its holder is told why
             elif window.is_active(self.now) and self.now < subject_ends:
                 start = self._start(fresh.permission_id, old)
@@ -194,10 +194,15 @@ def withdrawn_leases(old: PermissionPlan, new: PermissionPlan | None) -> Iterato
         successor = successors.get(row.permission_id)
         if (
             successor is None
-            or (successor.key_id, successor.subject) != (row.key_id, row.subject)
+            or not says_the_same(successor, row)
             or successor.not_after < row.not_after
         ):
             yield row
+
+
+def says_the_same(one: PermissionRow, other: PermissionRow) -> bool:
+    """Whether two rows of one id differ in no more than their times."""
+    return (one.key_id, one.subject, one.mandate) == (other.key_id, other.subject, other.mandate)
 
 
 def _leased_by(plan: PermissionPlan, signer: Signer) -> bool:

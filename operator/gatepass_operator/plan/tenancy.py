@@ -3,7 +3,7 @@
 from fnmatch import fnmatchcase
 
 from gatepass.destinations import Destination
-from gatepass.identities import service_account_identity
+from gatepass.identities import namespace_of, service_account_identity
 from gatepass.permissions.rows import PermissionRow
 from gatepass.resources.permission import Permission
 from gatepass.resources.signing_key import Delegation
@@ -21,7 +21,7 @@ def identity_of(permission: Permission) -> str:
 
 
 def standing_fault(permission: Permission, signer: Signer, admin_namespace: str) -> Fault | None:
-    """Why the key accepts nothing of this Permission: its namespace, or the name it speaks for."""
+    """Why the key accepts nothing of this Permission: its namespace, or a name it speaks for."""
     namespace, identity = permission.metadata.namespace, permission.spec.subject.identity
     if not accepts(signer, namespace, admin_namespace):
         message = f"SigningKey {signer.name} does not list namespace {namespace} in its namespaces"
@@ -30,6 +30,14 @@ def standing_fault(permission: Permission, signer: Signer, admin_namespace: str)
     if identity is not None and not matches(identity, names):
         message = f"the subjects of SigningKey {signer.name} do not match identity {identity!r}"
         return Fault(StatusReason.NOT_DELEGATED, message, ("spec", "subject", "identity"))
+    if (served := permission.spec.on_behalf_of) is None:
+        return None
+    if not matches(served, names):
+        message = f"the subjects of SigningKey {signer.name} do not match onBehalfOf {served!r}"
+        return Fault(StatusReason.NOT_DELEGATED, message, ("spec", "onBehalfOf"))
+    if namespace != admin_namespace and namespace_of(served) not in (None, namespace):
+        message = "a Permission speaks only for the ServiceAccounts of its own namespace"
+        return Fault(StatusReason.NOT_DELEGATED, message, ("spec", "onBehalfOf"))
     return None
 
 

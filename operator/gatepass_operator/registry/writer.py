@@ -12,7 +12,7 @@ import asyncpg
 from gatepass.errors import GatepassError
 from gatepass.permissions.rows import PermissionRow, Subject
 from gatepass.registry.database import Connection
-from gatepass.registry.lookup import interval_columns, interval_fields
+from gatepass.registry.lookup import interval_columns, interval_fields, stored_mandate
 from gatepass_operator.plan.planner import Plan, permission_ref
 from gatepass_operator.plan.revocations import Mark
 from gatepass_operator.registry.keys import delete_unplanned_keys, write_keys
@@ -25,8 +25,8 @@ _CLAIM = """
 """
 _READ = f"""
     SELECT permission_id, signing_key_id, subject_identity, subject_public_key_spki_der,
-           destination, signature, {interval_columns("p")}
-    FROM permission_registry p
+           destination, signature, {interval_columns("p")}, mandate, lineage
+    FROM permission_registry p LEFT JOIN gatepass_mandates USING (permission_id)
 """  # noqa: S608
 _WRITE = """
     INSERT INTO permission_registry AS p
@@ -40,6 +40,16 @@ _WRITE = """
         destination = excluded.destination, signature = excluded.signature,
         not_before = excluded.not_before, not_after = excluded.not_after, updated_at = now()
     WHERE p.revoked_at IS NULL
+"""
+_WRITE_MANDATES = """
+    INSERT INTO gatepass_mandates
+    SELECT id, mandate, string_to_array(lineage, ' ')
+    FROM unnest($1::text[], $2::text[], $3::text[]) AS m (id, mandate, lineage)
+"""
+_DELETE_MANDATES = "DELETE FROM gatepass_mandates WHERE permission_id = ANY ($1)"
+_DELETE_STRAY_MANDATES = """
+    DELETE FROM gatepass_mandates m
+    WHERE NOT EXISTS (SELECT FROM permission_registry WHERE permission_id = m.permission_id)
 """
 _DELETE = "DELETE FROM permission_registry WHERE permission_id = ANY ($1) AND revoked_at IS NULL"
 _REVOKE = """
@@ -102,6 +112,7 @@ async def _write_rows(
     connection: Connection, plan: Plan, scope: Collection[str] | None
 ) -> set[str]:
     if scope is None:
+        await connection.execute(_DELETE_STRAY_MANDATES)
         records = await connection.fetch(f"{_READ} WHERE permission_id LIKE 'gatepass/%'")
         missing = {
             name: row for each in plan.permissions.values() for name, row in each.rows.items()
@@ -121,20 +132,31 @@ async def _write_rows(
     for statement, names in ((_DELETE, surplus), (_REVOKE, unrevoked)):
         if names:
             await connection.execute(statement, names)
+    if surplus or missing:
+        await connection.execute(_DELETE_MANDATES, [*surplus, *missing])
     if missing:
         await connection.execute(_WRITE, *zip(*map(_columns, missing.values()), strict=True))
+    if mandates := [_mandate_columns(row) for row in missing.values() if row.mandate.text]:
+        await connection.execute(_WRITE_MANDATES, *zip(*mandates, strict=True))
     return {*surplus, *unrevoked, *missing}
 
 
 def _row(record: asyncpg.Record) -> PermissionRow:
+    mandate = stored_mandate(record[9])
+    is_intact = mandate.lineage == tuple(record[10] or ())
     return PermissionRow(
         permission_id=record[0],
         key_id=record[1],
         subject=Subject(record[2], record[3]),
         destination=record[4],
-        signature=record[5],
-        **interval_fields(record[6:]),
+        signature=record[5] if is_intact else b"",
+        mandate=mandate,
+        **interval_fields(record[6:9]),
     )
+
+
+def _mandate_columns(row: PermissionRow) -> tuple[str, str, str]:
+    return row.permission_id, row.mandate.text, " ".join(row.mandate.lineage)
 
 
 def _columns(row: PermissionRow) -> tuple[object, ...]:
