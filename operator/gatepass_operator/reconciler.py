@@ -20,6 +20,8 @@ from gatepass.resources.base import Ref, Resource
 from gatepass.service import background, wait_for_event
 from gatepass.times import utc_now
 from gatepass_operator.authority.enrolments import Enrolment
+from gatepass_operator.authority.node_store import RevokedNodes
+from gatepass_operator.notary import Notary
 from gatepass_operator.plan.events import events_between
 from gatepass_operator.plan.narrowing import narrowed
 from gatepass_operator.plan.planner import Plan, plan
@@ -75,9 +77,11 @@ class Reconciler:
         database: Database,
         audit: AuditLog,
         authorities: Sequence[x509.Certificate],
+        notary: Notary | None = None,
     ) -> None:
         self.plan = replace(start, authorities=b"".join(map(certificate_pem, authorities)).decode())
         self._source = source
+        self._notary = notary
         self._database = database
         self._pool = Pool(database, 1)
         self._audit = audit
@@ -89,6 +93,7 @@ class Reconciler:
         self._compare_all_at = 0.0
         self._written: Plan | None = None
         self._written_bundles = source.last_bundles()
+        self._revoked_nodes = RevokedNodes(authorities, self._written_bundles.values())
         # What is still owed. Each is cleared only once its step has succeeded.
         self._noticed_rows: set[str] = set()
         self._unwritten: set[str] = set()
@@ -105,7 +110,8 @@ class Reconciler:
             Channel.ENROLMENTS: self._notice_enrolments,
         }
         try:
-            async with background(Notices(self._database, handlers).run()):
+            renewal = [self._notary.renew_forever()] if self._notary else []
+            async with background(Notices(self._database, handlers).run(), *renewal):
                 await self._reconcile_forever()
         finally:
             self._pool.close()
@@ -179,6 +185,7 @@ class Reconciler:
             ):
                 self._sightings = await read_sightings(connection, self.plan)
                 if reread:
+                    await self._revoked_nodes.read(connection)
                     await self._roster.read(connection, utc_now())
         except DatabaseUnavailableError:
             self._enrolments_changed |= reread
@@ -188,6 +195,8 @@ class Reconciler:
         resources, secrets = await self._source.gather()
         enrolments = self._roster.current(self._source.is_live)
         previous, seen = self.plan, self._sightings.without(self._spent_marks)
+        if self._notary:
+            previous = replace(previous, notary=self._notary.credential)
         # Signing thousands of leases takes seconds, and the loop may be carrying tunnels.
         self.plan = await asyncio.to_thread(
             plan, resources, secrets, enrolments, previous, utc_now(), seen
@@ -237,7 +246,7 @@ class Reconciler:
 
     async def _publish(self) -> None:
         bundles = {
-            name: narrowed(self._written_bundles[name], bundle)
+            name: self._revoked_nodes.named_in(name, narrowed(self._written_bundles[name], bundle))
             for name, bundle in self.plan.bundles.items()
             if name in self._written_bundles
         }

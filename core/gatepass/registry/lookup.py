@@ -42,7 +42,7 @@ def stored_mandate(text: str | None) -> Mandate:
 
 
 def _query(*, sl5_only: bool) -> str:
-    """SL5's schema has no marks or mandates, and no index through which revoked rows could be found."""
+    """SL5's schema has no marks or mandates, and no index for finding revoked rows."""
     most = SL5_CANDIDATES if sl5_only else MAX_CANDIDATES
     mandate = "NULL" if sl5_only else "m.mandate"
     mandates = "" if sl5_only else "LEFT JOIN gatepass_mandates m USING (permission_id)"

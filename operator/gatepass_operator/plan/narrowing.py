@@ -44,6 +44,9 @@ def narrowed(written: Bundle, planned: Bundle) -> Bundle:
         routes=_narrowed_routes(written.routes, planned.routes, {*backends, *policies}),
         routes_use_tls=written.routes_use_tls or planned.routes_use_tls,
         authorities=planned.authorities or written.authorities,
+        # They let nobody past the gateway, and the written ones would run out.
+        gateway=planned.gateway,
+        warrants=planned.warrants,
     )
 
 

@@ -15,6 +15,7 @@ from gatepass.permissions.bundle import Bundle, RevokedLeases
 from gatepass.permissions.decision import LEASE_CLOCK_SKEW
 from gatepass.permissions.rows import PermissionRow, Subject, owner_of
 from gatepass.permissions.secrets import GatewaySecrets
+from gatepass.pki.ca import Credential
 from gatepass.resources.base import Ref, Resource
 from gatepass.resources.gateway import Gateway
 from gatepass.resources.permission import Permission
@@ -37,6 +38,7 @@ from gatepass_operator.plan.signers import Secrets, Signer, resolve_signers
 from gatepass_operator.plan.status import Status, status_of
 from gatepass_operator.plan.supplies import Certificates, certify, secrets_for
 from gatepass_operator.plan.tenancy import identity_of
+from gatepass_operator.plan.warrants import Warrants, issue_warrants
 
 K = TypeVar("K")
 R = TypeVar("R", bound=Resource)
@@ -64,6 +66,8 @@ class Plan:
     revocations: Revocations
     authorities: str = ""
     """Our own CAs, in PEM."""
+    notary: Credential | None = field(default=None, repr=False)
+    """It signs warrants. Without it there are none."""
 
     resources: Mapping[Ref, Resource] = field(default_factory=dict)
     enrolments: Enrolments = field(default_factory=dict)
@@ -76,6 +80,7 @@ class Plan:
     claimants: Mapping[Ref, Claimant] = field(default_factory=dict)
     certificates: Certificates = field(default_factory=dict)
     listeners: Mapping[str, Listener] = field(default_factory=dict)
+    warrants: Warrants = field(default_factory=dict)
     permissions: Mapping[Ref, PermissionPlan] = field(default_factory=dict)
     rows_by_namespace: Mapping[str, int] = field(default_factory=dict)
     offline: frozenset[str] = frozenset()
@@ -280,7 +285,7 @@ def _with_claims(draft: Plan, previous: Plan, secrets: Secrets, now: datetime) -
     wanted = secrets_wanted((*draft.services.values(), *gateways.values()), admin)
     found = {name: secrets[name] for name in wanted if name in secrets}
     setting = Setting(draft.settings, draft.signers, gateways, found)
-    is_due = any(now >= each.renew_at for each in previous.certificates.values())
+    is_due = any(now >= at for at in _renewals(previous))
     if not is_due and (setting, draft.services) == (previous.claim_setting, previous.services):
         return draft
     claimants = resolve_claimants(draft.services.values(), setting, previous.claimants)
@@ -292,6 +297,9 @@ def _with_claims(draft: Plan, previous: Plan, secrets: Secrets, now: datetime) -
         claimants=claimants,
         certificates=certificates,
         listeners=listeners,
+        warrants=issue_warrants(
+            claimants.values(), listeners.values(), setting, draft.notary, previous.warrants, now
+        ),
         secrets={
             name: secrets_for(name, claimants.values(), certificates, listener, found)
             for name, listener in listeners.items()
@@ -300,11 +308,17 @@ def _with_claims(draft: Plan, previous: Plan, secrets: Secrets, now: datetime) -
     )
 
 
+def _renewals(planned: Plan) -> list[datetime]:
+    certificates = (each.renew_at for each in planned.certificates.values())
+    return [*certificates, *(each.renew_at for each in planned.warrants.values())]
+
+
 def _with_bundles(draft: Plan, previous: Plan) -> Plan:
     if (
         draft.offline is previous.offline
         and draft.revoked_leases is previous.revoked_leases
         and draft.claimants == previous.claimants
+        and draft.warrants == previous.warrants
         and (draft.signers, draft.gateways) == (previous.signers, previous.gateways)
     ):
         return draft
@@ -312,7 +326,9 @@ def _with_bundles(draft: Plan, previous: Plan) -> Plan:
     gateways = counting_gateways(draft.gateways.values(), draft.settings.admin_namespace)
     claimants = draft.claimants.values()
     bundles = {
-        name: bundle_for(gateway, *shared, claimants, draft.listeners[name], draft.authorities)
+        name: bundle_for(
+            gateway, *shared, claimants, draft.listeners[name], draft.authorities, draft.warrants
+        )
         for name, gateway in gateways.items()
     }
     return replace(draft, bundles=bundles)
@@ -324,7 +340,7 @@ def _with_statuses(draft: Plan, previous: Plan, now: datetime) -> Plan:
         for ref in draft.replanned
         if (planned := draft.permissions.get(ref) or draft.claimants.get(ref))
     }
-    instants = [draft.next_change, *(each.renew_at for each in draft.certificates.values())]
+    instants = [draft.next_change, *_renewals(draft)]
     for ref, key in draft.signing_keys.items():
         current[ref] = draft.signers[ref.name].status(now)
         instants += (
