@@ -21,15 +21,9 @@ SPOOFED = [
 ]
 
 
-def forwarded_port(served, destination=f"{INTERNAL}:80"):
-    assert served.proxy
-    forward = served.sidecar.forward("127.0.0.1", 0, parse_destination(destination))
-    return served.installation.call(forward).port
-
-
 def verbatim(served, method, target, headers=None):
     """With no client in between that would tidy the request up."""
-    connection = http.client.HTTPConnection("127.0.0.1", forwarded_port(served), timeout=20)
+    connection = http.client.HTTPConnection(served.forwarded(), timeout=20)
     connection.request(method, target, headers=headers or {})
     with connection.getresponse() as response:
         response.read()
@@ -211,7 +205,7 @@ def test_a_websocket_is_judged_by_its_path_and_ends_with_its_permission(served):
     served.publish_backend(allowPaths=["/v1/*"])
 
     def opened(path):
-        sock = socket.create_connection(("127.0.0.1", forwarded_port(served)))
+        sock = socket.create_connection(parse_destination(served.forwarded()))
         return connect(f"ws://{INTERNAL}{path}", sock=sock)
 
     with pytest.raises(InvalidStatus, match="403"):

@@ -7,7 +7,7 @@ import httpx
 import pytest
 
 from gatepass.audit.log import AuditLog
-from gatepass_dataplane.backends import forwarding
+from gatepass_dataplane.backends import runs
 from tests.backends.test_gateway import OPEN, TO_THE_TEAM, in_process, outcome  # noqa: F401
 from tests.support.aauth import Key
 from tests.support.policy import aauth_policy, backend, gateway, route, secret, signing_key
@@ -76,7 +76,7 @@ def test_bodies_that_fail_do_not_grow_a_full_audit_queue(served, in_process, mon
     entries = secret("api", pem=Key().pem.decode())
     served.publish_route(OPEN, entries, signing=SIGNING, maxBodyBytes=1)
     url = in_process()
-    monkeypatch.setattr(forwarding, "AUDIT_DEADLINE_SECONDS", 0.01)
+    monkeypatch.setattr(runs, "AUDIT_DEADLINE_SECONDS", 0.01)
     with monkeypatch.context() as patch, httpx.Client(trust_env=False) as client:
         patch.setattr(AuditLog, "has_room", lambda _: False)
         answers = [client.post(url, content=b"too long").json() for _ in range(5)]

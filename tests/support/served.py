@@ -21,6 +21,7 @@ import psycopg
 import pytest
 from aiohttp import WSMsgType, web
 
+from gatepass.destinations import parse_destination
 from gatepass.pki.certificates import certificate_pem
 from gatepass.pki.inspection import InspectionAuthority
 from gatepass.times import utc_now
@@ -110,6 +111,10 @@ class Served:
     def website(self, **options):
         return self._stack.enter_context(Website(self.installation, **options))
 
+    def enter(self, context):
+        """Until the test ends."""
+        return self._stack.enter_context(context)
+
     def publish(self, *documents, permit=(f"{INTERNAL}:80",)):
         """Replace the policy, and wait until it is in force. The agent may reach `permit`."""
         grant = [signing_key(*permit), permission(self.agent, *permit)] if permit else []
@@ -140,6 +145,12 @@ class Served:
             )
             self._proxy = f"http://{installation.call(self.sidecar.serve_proxy('127.0.0.1', 0))}"
         return self._proxy
+
+    def forwarded(self, destination=f"{INTERNAL}:80"):
+        """The address of a new port, on which the sidecar makes each connection a tunnel."""
+        assert self.proxy
+        forward = self.sidecar.forward("127.0.0.1", 0, parse_destination(destination))
+        return str(self.installation.call(forward))
 
     def client(self, base_url=f"http://{INTERNAL}", **options):
         """The agent's."""

@@ -31,7 +31,7 @@ class Catalogue:
         self.routes = RouteTable(book.bundle.routes)
         for key, target in list(self._targets.items()):
             if book.backend(key) is not target.terms:
-                self._targets.pop(key).close()
+                self._targets.pop(key).upstreams.close()
         self._broken = {key: old for key, old in self._broken.items() if book.backend(key) is old}
         self._guards = {
             key: kept for key, kept in self._guards.items() if book.policy(key) is kept[0]
@@ -39,7 +39,7 @@ class Catalogue:
 
     def close(self) -> None:
         for target in self._targets.values():
-            target.close()
+            target.upstreams.close()
 
     def target(self, key: str | None) -> Target:
         if (target := self._targets.get(key)) is None:
@@ -64,7 +64,7 @@ class Catalogue:
             raise Reason.BACKEND_UNAVAILABLE.problem("The Backend is not in force.")
         if key not in self._broken:
             try:
-                return Target(terms, gate.resolver, gate.whereabouts)
+                return Target(terms, gate)
             except Exception as error:  # a tenant wrote it, and a failed review ends the gateway
                 self._broken[key] = terms
                 log.error("cannot set up a Backend", backend=terms.name, error=str(error))

@@ -39,8 +39,7 @@ class HttpInspector:
             self._tunnels.discard(connection)
             passage.on_closed(connection)
 
-        lookup = partial(self._catalogue.target, terms.key)
-        handler = TunnelHandler(passage, terms, self._forwarder, lookup)
+        handler = TunnelHandler(passage, terms, self._catalogue, self._forwarder)
         self._tunnels.add(connection := connection_for(passage, terms, handler, closed))
         return connection
 
@@ -48,6 +47,9 @@ class HttpInspector:
         self._catalogue.refresh()
         self._forwarder.review()
         self.listener.review()
+
+    def review_grants(self) -> None:
+        self._forwarder.review_soon()
 
     async def run(self) -> None:
         """A background job. It must end after the tunnels have, and before the audit log does."""

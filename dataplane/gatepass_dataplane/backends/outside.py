@@ -1,19 +1,19 @@
 """Callers from outside: each request finds its route, and must pass that one's policy."""
 
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from json.encoder import encode_basestring_ascii as quoted
 
+from gatepass.choices import NO_CHOICES
 from gatepass.http.paths import Path
 from gatepass.permissions.bundle import Route
 from gatepass_dataplane.aauth.calls import Admitted, Call, RefusedError
 from gatepass_dataplane.aauth.guard import Guard
+from gatepass_dataplane.backends.asks import check_outside, path_of, read_ask
 from gatepass_dataplane.backends.callers import Caller
 from gatepass_dataplane.backends.catalogue import Catalogue
 from gatepass_dataplane.backends.forwarding import Forwarder
 from gatepass_dataplane.backends.routes import RouteTable
-from gatepass_dataplane.backends.rules import path_of
 from gatepass_dataplane.backends.targets import Target
 from gatepass_dataplane.http.exchanges import Exchange
 from gatepass_dataplane.http.problems import ProblemError
@@ -24,12 +24,26 @@ _WELL_KNOWN = b"/.well-known/"
 
 @dataclass(slots=True)
 class _Visit:
+    catalogue: Catalogue
     exchange: Exchange
     path: Path
     routes: RouteTable
     route: Route
     guard: Guard
     details: str
+
+    def target(self) -> Target:
+        """A signature cannot be judged again later, so any change of policy ends its request."""
+        catalogue, route = self.catalogue, self.route
+        has_moved = (
+            catalogue.routes is not self.routes and catalogue.routes.find(self.path) != route
+        )
+        if has_moved or catalogue.guard(route.policy) is not self.guard:
+            raise Reason.POLICY_CHANGED.problem("The route or its policy has changed. Ask again.")
+        return catalogue.target(route.backend)
+
+    def renewed(self, caller: Caller) -> Sequence[Caller]:
+        return (caller,)
 
 
 class OutsideHandler:
@@ -55,7 +69,7 @@ class OutsideHandler:
             route = catalogue.routes.find(path)
             details += f',"route":{quoted(route.name)}'
             guard = catalogue.guard(route.policy)
-            visit = _Visit(exchange, path, catalogue.routes, route, guard, details)
+            visit = _Visit(catalogue, exchange, path, catalogue.routes, route, guard, details)
             limits = catalogue.target(route.backend).limits
             call = Call(self._scheme, path, route.name, self._peer, limits)
             admitted = guard.check(exchange, call)
@@ -88,20 +102,12 @@ class OutsideHandler:
 
     def _forward(self, visit: _Visit, admitted: Admitted) -> None:
         details = visit.details + _claims(admitted.identity, admitted.details)
-        caller = Caller(self._headers + admitted.headers, details, is_outside=True)
-        lookup = partial(self._target, visit.path, visit.routes, visit.route, visit.guard)
+        caller = Caller(self._headers + admitted.headers, details)
         try:
-            self._forwarder.forward(visit.exchange, caller, visit.path, lookup)
+            check_outside(ask := read_ask(visit.exchange.request, visit.path, NO_CHOICES))
+            self._forwarder.forward(visit.exchange, ask, (caller,), visit)
         except ProblemError as problem:
             self._forwarder.refuse(visit.exchange, details, problem)
-
-    def _target(self, path: Path, routes: RouteTable, route: Route, guard: Guard) -> Target:
-        """A signature cannot be judged again later, so any change of policy ends its request."""
-        catalogue = self._catalogue
-        has_moved = catalogue.routes is not routes and catalogue.routes.find(path) != route
-        if has_moved or catalogue.guard(route.policy) is not guard:
-            raise Reason.POLICY_CHANGED.problem("The route or its policy has changed. Ask again.")
-        return catalogue.target(route.backend)
 
     def _refuse(self, exchange: Exchange, details: str, problem: ProblemError) -> None:
         if isinstance(problem, RefusedError):

@@ -1,12 +1,11 @@
 """A Backend's verdict on a request, and the headers that may go on. No I/O."""
 
 from gatepass.aauth.signing import REPLACED_HEADERS
-from gatepass.destinations import Destination
-from gatepass.errors import InvalidValueError
+from gatepass.choices import PREFIX
 from gatepass.http.headers import IDENTITY_PREFIXES, folded
-from gatepass.http.paths import Path, PathGlobs, read_path
+from gatepass.http.paths import PathGlobs
 from gatepass.resources.backend import BackendSpec, HeaderMode
-from gatepass_dataplane.http.exchanges import Request
+from gatepass_dataplane.backends.asks import Ask
 from gatepass_dataplane.http.problems import Headers, ProblemError
 from gatepass_dataplane.http.reasons import Reason
 
@@ -14,28 +13,10 @@ from gatepass_dataplane.http.reasons import Reason
 _REDIRECTING_PREFIXES = (b"x-forwarded-", b"x-original-", b"x-rewrite-", b"x-envoy-", b"x-remote-")
 _REDIRECTING = {b"forwarded", b"x-host", b"x-middleware-subrequest", b"proxy"}
 _REDIRECTING |= {b"x-real-ip", b"x-client-ip", b"true-client-ip", b"remote-user"}
-_OVERRIDES = {b"x-http-method-override", b"x-http-method", b"x-method-override"}
+_DROPPED_PREFIXES = (*IDENTITY_PREFIXES, *_REDIRECTING_PREFIXES, PREFIX.encode())
 _NEVER_FORWARDED = {b"CONNECT", b"TRACE", b"TRACK"}  # the last two echo the credential
-_LOOPBACK = {b"localhost", b"127.0.0.1", b"[::1]"}
-_KEEP, _DROP, _OVERRIDE = range(3)
 _LONGEST_REMEMBERED = 256
 _MOST_REMEMBERED = 256
-
-
-def path_of(request: Request) -> Path:
-    try:
-        return read_path(request.target.partition(b"?")[0])
-    except InvalidValueError as error:
-        raise Reason.BAD_PATH.problem(str(error)) from None
-
-
-def check_host(authority: bytes, tunnel: Destination) -> None:
-    """A sidecar's forward goes by a loopback name. No caller's Host is ever sent on."""
-    authority, expected = authority.lower(), str(tunnel).encode()
-    if authority == expected or (tunnel.port in (80, 443) and authority == _host(expected)):
-        return
-    if _host(authority) not in _LOOPBACK:
-        raise Reason.HOST_MISMATCH.problem(f"This connection leads to {tunnel}. Open another.")
 
 
 class Rules:
@@ -43,64 +24,58 @@ class Rules:
         self._spec = spec
         self._methods = {each.encode() for each in spec.allow_methods}
         self._paths = PathGlobs(spec.allow_paths)
+        self._needs_upgrade = spec.kind == "ws"
+
+    def check(self, ask: Ask) -> None:
+        spec, path, allowed = self._spec, ask.path, self._methods
+        if self._needs_upgrade and not ask.request.is_websocket:
+            raise Reason.UPGRADE_REQUIRED.problem(
+                "This Backend serves only WebSockets. Ask for one, in HTTP/1.1."
+            )
+        for method in ask.methods:
+            if method in _NEVER_FORWARDED or not (
+                method in allowed or (b"*" in allowed and method.isupper())
+            ):
+                raise _refusal(Reason.METHOD_NOT_ALLOWED, "allowMethods", spec.allow_methods)
+        if path.has_encoded_slash and not spec.allow_encoded_slashes:
+            raise Reason.BAD_PATH.problem(
+                "the path has an encoded slash, and the Backend lacks allowEncodedSlashes"
+            )
+        if not all(map(self._paths.__contains__, path.readings)):
+            raise _refusal(Reason.PATH_NOT_ALLOWED, "allowPaths", spec.allow_paths)
+        if ask.choices.hint and not spec.admits_hint(ask.choices.hint):
+            raise _refusal(Reason.NO_MATCHING_BACKEND, "allowRemoteHints", spec.allow_remote_hints)
+
+
+class Sieve:
+    """Which of a caller's headers reach the upstream."""
+
+    def __init__(self, spec: BackendSpec, mode: HeaderMode) -> None:
         self._dropped = set(_REDIRECTING)
-        if spec.header_mode is HeaderMode.STRICT:
+        if mode is HeaderMode.STRICT:
             self._dropped.add(b"authorization")
         if spec.credentials:
             self._dropped.add(folded(spec.credentials.header.encode()))
         if spec.signing:
             self._dropped |= REPLACED_HEADERS
-        self._fates: dict[bytes, int] = {}
+        if spec.kind == "ws":
+            # A compressed message could be any size once it had passed its cap.
+            self._dropped.add(b"sec-websocket-extensions")
+        self._harmless: set[bytes] = set()
 
-    def check(self, method: bytes, path: Path) -> None:
-        self._check_method(method)
-        if path.has_encoded_slash and not self._spec.allow_encoded_slashes:
-            raise Reason.BAD_PATH.problem(
-                "the path has an encoded slash, and the Backend lacks allowEncodedSlashes"
-            )
-        if not all(map(self._paths.__contains__, path.readings)):
-            raise self._refusal(Reason.PATH_NOT_ALLOWED, "allowPaths", self._spec.allow_paths)
+    def kept(self, headers: Headers) -> Headers:
+        harmless = self._harmless
+        return [each for each in headers if each[0] in harmless or self._keeps(each[0])]
 
-    def headers_to_send(self, headers: Headers, *, may_override: bool) -> Headers:
-        kept, fates = [], self._fates
-        for header in headers:
-            fate = fates.get(header[0])
-            if fate is None:
-                fate = self._fate(header[0])
-            if fate == _OVERRIDE:
-                if not may_override:
-                    raise Reason.METHOD_NOT_ALLOWED.problem("A route takes no method override.")
-                self._check_method(header[1].strip().upper())
-            if fate != _DROP:
-                kept.append(header)
-        return kept
-
-    def _check_method(self, method: bytes) -> None:
-        methods = self._methods
-        if method in _NEVER_FORWARDED or not (
-            method in methods or (b"*" in methods and method.isupper())
-        ):
-            allowed = self._spec.allow_methods
-            raise self._refusal(Reason.METHOD_NOT_ALLOWED, "allowMethods", allowed)
-
-    def _fate(self, name: bytes) -> int:
+    def _keeps(self, name: bytes) -> bool:
         spelling = folded(name)
-        if spelling in self._dropped or spelling.startswith(
-            IDENTITY_PREFIXES + _REDIRECTING_PREFIXES
-        ):
-            fate = _DROP
-        else:
-            fate = _OVERRIDE if spelling in _OVERRIDES else _KEEP
-        if len(name) <= _LONGEST_REMEMBERED and len(self._fates) < _MOST_REMEMBERED:
-            self._fates[name] = fate
-        return fate
-
-    @staticmethod
-    def _refusal(refused: Reason, rule: str, allowed: tuple[str, ...]) -> ProblemError:
-        detail = f"The Backend's {rule} does not allow this request."
-        return refused.problem(detail, rule=rule, allowed=allowed)
+        if spelling in self._dropped or spelling.startswith(_DROPPED_PREFIXES):
+            return False
+        if len(name) <= _LONGEST_REMEMBERED and len(self._harmless) < _MOST_REMEMBERED:
+            self._harmless.add(name)
+        return True
 
 
-def _host(authority: bytes) -> bytes:
-    host, colon, port = authority.rpartition(b":")
-    return host if colon and port.isdigit() else authority
+def _refusal(reason: Reason, rule: str, allowed: tuple[str, ...]) -> ProblemError:
+    detail = f"The Backend's {rule} does not allow this request."
+    return reason.problem(detail, rule=rule, allowed=allowed)

@@ -1,11 +1,13 @@
 """One tunnel to a Backend: an agent's requests on their way out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
-from gatepass_dataplane.backends.callers import agent_in
-from gatepass_dataplane.backends.forwarding import Forwarder, Lookup
-from gatepass_dataplane.backends.rules import check_host, path_of
-from gatepass_dataplane.backends.targets import details_of
+from gatepass_dataplane.backends.asks import check_host, path_of, read_ask
+from gatepass_dataplane.backends.callers import Agent, Caller
+from gatepass_dataplane.backends.catalogue import Catalogue
+from gatepass_dataplane.backends.forwarding import Forwarder
+from gatepass_dataplane.backends.outlets import details_of
+from gatepass_dataplane.backends.targets import Target
 from gatepass_dataplane.gateway.inspection import BackendTerms, Passage
 from gatepass_dataplane.http.exchanges import Exchange
 from gatepass_dataplane.http.problems import ProblemError
@@ -15,11 +17,11 @@ from gatepass_dataplane.http.tls import server_context
 
 class TunnelHandler:
     def __init__(
-        self, passage: Passage, terms: BackendTerms, forwarder: Forwarder, lookup: Lookup
+        self, passage: Passage, terms: BackendTerms, catalogue: Catalogue, forwarder: Forwarder
     ) -> None:
-        self._forwarder, self._lookup = forwarder, lookup
-        self._destination, self._caller = passage.destination, agent_in(passage)
-        self._details = f"{self._caller.details},{details_of(terms)}"
+        self._terms, self._catalogue, self._forwarder = terms, catalogue, forwarder
+        self._destination, self._choices = passage.destination, passage.choices
+        self._agent = Agent(passage)
         self._checked_host: bytes | None = None
 
     def handle(self, exchange: Exchange) -> None:
@@ -28,12 +30,22 @@ class TunnelHandler:
             if request.authority != self._checked_host:
                 check_host(request.authority, self._destination)
                 self._checked_host = request.authority
-            self._forwarder.forward(exchange, self._caller, path_of(request), self._lookup)
+            ask = read_ask(request, path_of(request), self._choices)
+            self._forwarder.forward(exchange, ask, self._agent.callers(ask.choices), self)
         except ProblemError as problem:
-            self._forwarder.refuse(exchange, self._details, problem)
+            self._forwarder.refuse(exchange, self._details(), problem)
 
     def note_malformed(self, problem: ProblemError) -> str | None:
-        return self._forwarder.note_denial(self._details, problem)
+        return self._forwarder.note_denial(self._details(), problem)
+
+    def target(self) -> Target:
+        return self._catalogue.target(self._terms.key)
+
+    def renewed(self, caller: Caller) -> Sequence[Caller]:
+        return self._agent.renewed(caller)
+
+    def _details(self) -> str:
+        return f"{self._agent.details()},{details_of(self._terms)}"
 
 
 def connection_for(

@@ -48,7 +48,7 @@ class ProblemError(Exception):
         super().__init__(detail)
         self.kind, self.reason, self.detail = kind, reason, detail
         self.status = status or _STATUS.get(kind, 502)
-        self._headers, self._members = headers, members or {}
+        self._headers, self.members = headers, members or {}
 
     def as_response(self, record: str | None) -> tuple[int, Headers, bytes]:
         headers = [
@@ -67,6 +67,6 @@ class ProblemError(Exception):
             "reason": self.reason,
             "detail": self.detail,
             "audit_id": record,
-            **self._members,
+            **self.members,
         }
         return self.status, headers, json.dumps(body).encode() + b"\n"
