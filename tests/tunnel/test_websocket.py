@@ -99,7 +99,7 @@ async def test_a_websocket_carries_nothing_but_tls(rig, message):
 
 
 async def test_a_websocket_counts_as_a_handshake_until_its_tunnel_is_up(rig):
-    _, hasty = await rig.gateway(handshake_timeout=0.5)
+    _, hasty = await rig.gateway(handshake_timeout=1)
     _, small = await rig.gateway(handshake_timeout=3600, max_handshakes=1)
     async with dial(hasty) as late, dial(small) as oldest, dial(small) as newest:
         assert await is_closed(late) == await is_closed(oldest) == 1006
