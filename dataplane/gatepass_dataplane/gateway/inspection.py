@@ -1,13 +1,16 @@
 """Where the one path hands a permitted, recorded tunnel to the inspector of its protocol."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol, Self
 
+from gatepass.choices import Choices
 from gatepass.destinations import Destination
 from gatepass.permissions.bundle import GatewaySettings, PinnedDelegation
 from gatepass.permissions.claims import Claim
+from gatepass.permissions.decision import Grant
+from gatepass.permissions.rows import PermissionRow
 from gatepass.resources.aauth_policy import AAuthPolicySpec
 from gatepass.resources.backend import BackendSpec
 from gatepass.resources.db_service import DBServiceSpec
@@ -87,16 +90,26 @@ class Passage:
     stream: Stream
     """Accepted by the time of `start`."""
     identity: str
-    permission: str
+    row: PermissionRow
+    """The one that it opened under."""
+    grants: Callable[[], Sequence[Grant]]
+    """Those that cover it now, less any that its `choices` rule out."""
+    choices: Choices
     destination: Destination
     record: str
     """The id of its `tunnel.allowed` record."""
+    served_by: Mapping[str, str]
+    """For its records: the connector's instance, if the whole tunnel sticks to one."""
     dial: Callable[[Callable[[], asyncio.Protocol]], Awaitable[object]]
     """Connects a protocol to an address that was checked, or raises `OSError`. It may be used
     more than once, and for a while after the tunnel has closed. A Backend dials for itself."""
     idle_timeout: float
     on_closed: Callable[[Carrier], None]
     """Call it once, after `start` or `cut`."""
+
+    @property
+    def permission(self) -> str:
+        return self.row.permission_id
 
 
 class DatabaseInspector(Protocol):
@@ -106,3 +119,6 @@ class DatabaseInspector(Protocol):
 class BackendInspector(Protocol):
     def open(self, passage: Passage, terms: BackendTerms) -> Carrier:
         """It follows later terms itself."""
+
+    def review_grants(self) -> None:
+        """Those of some tunnel have changed."""

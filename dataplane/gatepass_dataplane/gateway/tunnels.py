@@ -1,25 +1,23 @@
 """The one path of every connection: authenticate, authorize, record, and relay or inspect."""
 
-import asyncio
-import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
-from gatepass.audit.log import AuditUnavailableError
-from gatepass.destinations import Destination, parse_destination
+from gatepass.choices import NO_CHOICES, read_choices
+from gatepass.destinations import parse_destination
 from gatepass.errors import InvalidValueError
-from gatepass.logs import get_logger
-from gatepass.permissions.addresses import Address
 from gatepass.permissions.claims import Claim
-from gatepass.permissions.decision import Allow, Deny, Question, Verdict
+from gatepass.permissions.decision import Allow, Deny, Grant, Question, Verdict
+from gatepass.permissions.ids import owner_of
+from gatepass.permissions.mandates import audit_fields
 from gatepass.permissions.reasons import Reason
-from gatepass.refusals import Refusal
+from gatepass.permissions.rows import PermissionRow
 from gatepass.tunnel.relay import Relay
 from gatepass.tunnel.server import Request
-from gatepass_dataplane.gateway import metrics
+from gatepass_dataplane.gateway.accounts import Account, RefusedError
 from gatepass_dataplane.gateway.authorizer import Case
-from gatepass_dataplane.gateway.detours import Detour
+from gatepass_dataplane.gateway.footings import Footing
 from gatepass_dataplane.gateway.gate import Gate
 from gatepass_dataplane.gateway.inspection import (
     BackendTerms,
@@ -27,26 +25,20 @@ from gatepass_dataplane.gateway.inspection import (
     DatabaseCarrier,
     DatabaseTerms,
     Passage,
+    Terms,
 )
-from gatepass_dataplane.gateway.upstreams import MAX_DIALLED, dial, resolve
-from gatepass_dataplane.ledger import AUDIT_DEADLINE_SECONDS
+from gatepass_dataplane.gateway.ways import (
+    Limits,
+    ProtocolFactory,
+    Way,
+    is_service,
+    protocol_of,
+    serves_requests,
+    way_for,
+)
+from gatepass_dataplane.switchboard.instances import NotOpenedError
 
-_MAX_QUOTED_AUTHORITY = 300
-_UNTOLD = {403: "forbidden", 502: "bad_gateway"}
-
-log = get_logger()
-
-
-class _RefusedError(Exception):
-    def __init__(
-        self,
-        reason: Reason,
-        permission_id: str | None = None,
-        detail: str = "",
-        claim: Claim | None = None,
-    ) -> None:
-        self.reason, self.permission_id = reason, permission_id
-        self.detail, self.claim = detail, claim
+_NOWHERE = Way(Limits(0))
 
 
 @dataclass(slots=True)
@@ -65,62 +57,49 @@ async def handle(gate: Gate, request: Request) -> None:
 
 class _Tunnel:
     __slots__ = (
-        "_address",
+        "_account",
+        "_allow",
         "_carrier",
         "_case",
+        "_choices",
         "_claim",
-        "_fields",
+        "_footing",
         "_gate",
         "_inspection",
-        "_reach",
-        "_record",
+        "_namespace",
         "_request",
-        "_span",
-        "_started",
-        "_subject",
+        "_way",
     )
 
     def __init__(self, gate: Gate, request: Request) -> None:
-        caller = gate.caller(request.peer)
-        self._gate = gate
-        self._request = request
-        self._subject = caller.subject
-        self._started = time.monotonic()
-        self._span = gate.tracer and gate.tracer.start(request.headers)
+        self._gate, self._request = gate, request
+        self._account = Account(gate, request)
+        self._choices = NO_CHOICES
+        self._footing = Footing()
+        self._way = _NOWHERE
         self._case: Case | None = None
-        self._record: str | None = None
+        self._allow: Allow | None = None  # the latest verdict that covered it, as narrowed
         self._claim: Claim | None = None
         self._carrier: Carrier | None = None
         self._inspection: _Inspection | None = None
-        self._reach: Sequence[Address] = ()  # the addresses that it may yet be connected to
-        self._address: Address | None = None
-        # The names are those of SL5's log.
-        self._fields: dict[str, Any] = {
-            "source_identity": caller.subject and caller.subject.identity,
-            "source_key": caller.key_fingerprint,
-            "source_peer_addr": request.peer.address,
-            "dest_authority": request.authority and request.authority[:_MAX_QUOTED_AUTHORITY],
-        }
+        self._namespace: str | None = None  # whose quota it counts against
 
     async def open(self) -> None:
         try:
-            destination = self._destination()
-            verdict = await self._authorize(destination)
-            self._claim = verdict.claim
-            # A Backend's requests go to its `url`, which is checked each time that it is dialled.
-            if not (verdict.claim and verdict.claim.is_backend):
-                self._reach = await self._addresses(destination, verdict)
-            if verdict.rivals:
-                await self._gate.whereabouts.refresh(verdict.rivals)
+            question = self._question()
+            terms = await self._authorize(question)
+            row = await self._find_way(question, terms)
             self._check()
-            await self._record_opening(verdict, self._reach)
+            self._count(row)
+            await self._account.allowed(row, self._claim, self._way.fields)
             self._check()
-            if self._claim is None:
-                await self._relay(self._reach, destination.port)
+            if isinstance(terms, DatabaseTerms) or serves_requests(terms):
+                self._inspect(question, row)
             else:
-                self._inspect(self._claim, destination, verdict)
-        except _RefusedError as refused:
-            await self._refuse(refused)
+                await self._relay()
+        except RefusedError as refused:
+            await self._account.refused(refused, {} if self._way is _NOWHERE else self._way.fields)
+            self._refuse(refused)
         finally:
             if self._carrier is None:
                 self._release()
@@ -131,99 +110,138 @@ class _Tunnel:
     def review(self) -> None:
         if self._carrier is None or self._case is None:
             return
+        before = self._grants()
         if denial := self._objection():
             self._gate.watched.discard(self)
             self._carrier.cut(denial.reason)
             return
         self._watch()
-        if self._claim and (inspection := self._inspection):
-            terms = self._gate.terms.terms_for(self._claim)
-            if isinstance(terms, DatabaseTerms) and terms is not inspection.terms:
+        terms = self._terms()
+        if isinstance(terms, DatabaseTerms) and (inspection := self._inspection):
+            if terms is not inspection.terms:
                 inspection.terms = terms
                 inspection.carrier.use(terms)
+        elif self._gate.backends and serves_requests(terms) and self._grants() != before:
+            self._gate.backends.review_grants()
 
     @property
     def rivals(self) -> Sequence[Claim]:
-        verdict = self._case and self._case.verdict
-        return verdict.rivals if isinstance(verdict, Allow) else ()
+        return self._way.rivals(self._allow) if self._allow else ()
 
-    def _destination(self) -> Destination:
-        if self._request.method != "CONNECT":
-            raise _RefusedError(Reason.METHOD_NOT_ALLOWED)
+    def _question(self) -> Question:
+        request = self._request
+        if request.method != "CONNECT":
+            raise RefusedError(Reason.METHOD_NOT_ALLOWED)
         try:
-            destination = parse_destination(self._request.authority or "")
+            destination = parse_destination(request.authority or "")
         except InvalidValueError as error:
-            raise _RefusedError(Reason.BAD_DESTINATION, detail=str(error)) from None
-        self._fields["dest_authority"] = str(destination)
-        return destination
+            raise RefusedError(Reason.BAD_DESTINATION, str(error)) from None
+        self._account.fields["dest_authority"] = str(destination)
+        if (subject := self._gate.caller(request.peer).subject) is None:
+            raise RefusedError(Reason.NO_IDENTITY)
+        if request.headers and self._gate.authorizer.bundle:
+            try:
+                self._choices = read_choices(request.headers.items())
+            except InvalidValueError as error:
+                raise RefusedError(Reason.BAD_CHOICE, str(error)) from None
+        return Question(subject, destination)
 
-    async def _authorize(self, destination: Destination) -> Allow:
-        if self._subject is None:
-            raise _RefusedError(Reason.NO_IDENTITY)
-        self._case = self._gate.authorizer.hold(Question(self._subject, destination), self)
+    async def _authorize(self, question: Question) -> Terms | None:
+        """The terms of what serves it. A raw tunnel has none."""
+        self._case = self._gate.authorizer.hold(question, self)
         verdict = await self._gate.authorizer.admit(self._case)
         if isinstance(verdict, Deny):
-            raise _RefusedError(verdict.reason, verdict.permission_id, claim=verdict.claim)
+            if self._is_known and (bundle := self._gate.authorizer.bundle):
+                self._name_service(verdict.claim or bundle.claim_index.catching(question[1], ()))
+            raise RefusedError(verdict)
+        self._claim = verdict.claim
+        self._name_service(verdict.claim)
+        terms = verdict.claim and self._gate.terms.terms_for(verdict.claim)
+        if isinstance(terms, Reason):
+            raise RefusedError(Deny(terms, verdict.grants[0].row.permission_id, verdict.claim))
+        return terms
+
+    async def _find_way(self, question: Question, terms: Terms | None) -> PermissionRow:
+        """Returns the row that it will open under."""
+        self._footing = Footing.of(self._choices, serves_requests=serves_requests(terms))
+        self._stand()
+        self._way = way_for(self._gate, question, self._claim, terms, self._choices)
+        if self._way.scope:
+            self._footing = replace(self._footing, scope=self._way.scope)
+        row = (await self._way.find(self._stand())).grants[0].row
+        self._footing = self._footing.settled(row)
+        self._describe_service(row)
+        return row
+
+    def _stand(self) -> Allow:
+        assert self._case is not None
+        verdict = self._footing.narrow(self._case.verdict)
+        if isinstance(verdict, Deny):
+            raise RefusedError(verdict)
+        self._describe_service(verdict.grants[0].row)
         return verdict
 
-    async def _addresses(self, destination: Destination, verdict: Allow) -> list[Address]:
-        """Only a permitted name is ever resolved: a DNS query is itself a way to send data out."""
-        found = await resolve(destination.host, self._gate.resolver, self._dial_timeout)
-        self._gate.whereabouts.learn(destination.host, found)
-        found = found[:MAX_DIALLED]
-        if allowed := [address for address in found if verdict.grant_for(address)]:
-            return allowed
-        self._fields["dest_addresses"] = list(map(str, found))
-        reason = Reason.ADDRESS_NOT_ALLOWED if found else Reason.NAME_NOT_RESOLVED
-        raise _RefusedError(reason, verdict.grants[0].row.permission_id)
+    def _name_service(self, claim: Claim | None) -> None:
+        terms = claim and self._gate.terms.terms_for(claim)
+        if terms and not isinstance(terms, Reason) and is_service(terms):
+            self._account.service = {
+                "db_service" if isinstance(terms, DatabaseTerms) else "backend": terms.name,
+                "protocol": protocol_of(terms),
+                "remote_hint": self._choices.hint,
+            }
 
-    async def _record_opening(self, verdict: Allow, addresses: Sequence[Address]) -> None:
-        """Nothing is dialled until the record of it is durable."""
-        audit = self._gate.audit
-        grant = verdict.grant_for(addresses[0]) if addresses else verdict.grants[0]
-        assert grant is not None
-        details = {
-            **self._fields,
-            "policy_decision": "allow",
-            "permission_id": grant.row.permission_id,
-            "dest_addresses": list(map(str, addresses)),
-            **_naming(verdict.claim),
-        }
-        try:
-            await audit.room(AUDIT_DEADLINE_SECONDS)
-            self._gate.record_missed_denials()
-            self._record = audit.append("tunnel.allowed", details)
-            metrics.ALLOWED.inc()
-            await audit.durable(AUDIT_DEADLINE_SECONDS)
-        except AuditUnavailableError:
-            raise _RefusedError(Reason.AUDIT_UNAVAILABLE) from None
+    def _describe_service(self, row: PermissionRow) -> None:
+        if self._account.service is not None:
+            self._account.service |= audit_fields(row) | self._way.fields
 
-    async def _relay(self, addresses: Sequence[Address], port: int) -> None:
-        relay = Relay(self._request.stream, idle_timeout=self._idle_timeout, on_closed=self._closed)
+    def _count(self, row: PermissionRow) -> None:
+        gate, owner = self._gate, owner_of(row.permission_id)
+        namespace = owner[0] if owner else ""
+        if 0 < gate.authorizer.settings.tunnels_per_namespace <= gate.tunnels_of[namespace]:
+            raise RefusedError(Deny(Reason.TOO_MANY_TUNNELS, row.permission_id))
+        self._namespace = namespace
+        gate.tunnels_of[namespace] += 1
+
+    async def _connect(self, protocol: ProtocolFactory) -> None:
+        record = self._account.record
+        assert record is not None
         try:
-            self._address = await dial(addresses, port, relay.far_protocol, self._dial_timeout)
+            await self._way.connect(protocol, self._grants()[0].row, record)
         except OSError as error:
-            why = "timed out" if isinstance(error, TimeoutError) else error.strerror or ""
-            raise _RefusedError(Reason.UPSTREAM_UNREACHABLE, detail=why) from None
-        self._reach = [self._address]
+            failure = _unreached(error)
+            self._account.not_reached(failure.denial.reason.value, failure.detail)
+            raise
+        self._account.reached()
+
+    async def _relay(self) -> None:
+        limits = self._way.limits
+        relay = Relay(
+            self._request.stream,
+            idle_timeout=limits.idle_seconds,
+            max_datagram=limits.max_datagram,
+            on_closed=self._closed,
+        )
+        try:
+            await self._connect(relay.far_protocol)
+        except OSError as error:
+            raise _unreached(error) from None
         self._start(relay)
 
-    def _inspect(self, claim: Claim, destination: Destination, verdict: Allow) -> None:
+    def _inspect(self, question: Question, row: PermissionRow) -> None:
         """Nothing is dialled here: the inspector may refuse the connection without its server."""
-
-        async def connect(protocol: Callable[[], asyncio.Protocol]) -> None:
-            self._address = await dial(self._reach, destination.port, protocol, self._dial_timeout)
-
-        gate, terms = self._gate, self._gate.terms.terms_for(claim)
-        assert self._record is not None
+        gate, terms, record = self._gate, self._terms(), self._account.record
+        assert record is not None
         passage = Passage(
             stream=self._request.stream,
-            identity=self._fields["source_identity"],
-            permission=verdict.grants[0].row.permission_id,
-            destination=destination,
-            record=self._record,
-            dial=connect,
-            idle_timeout=self._idle_timeout,
+            identity=question.subject.identity,
+            row=row,
+            grants=self._grants,
+            choices=self._choices,
+            destination=question.destination,
+            record=record,
+            served_by={key: value for key, value in self._way.fields.items() if key == "instance"},
+            dial=self._connect,
+            idle_timeout=self._way.limits.idle_seconds,
             on_closed=self._closed,
         )
         if isinstance(terms, BackendTerms) and gate.backends:
@@ -232,153 +250,95 @@ class _Tunnel:
             self._inspection = _Inspection(gate.databases.open(passage, terms), terms)
             self._start(self._inspection.carrier)
         else:
-            raise _RefusedError(Reason.CLAIM_NOT_READY, claim=claim)
+            raise RefusedError(Deny(Reason.CLAIM_NOT_READY, claim=self._claim))
 
     def _start(self, carrier: Carrier) -> None:
         self._carrier = carrier
         self._gate.traffic.open.add(carrier)
         if denial := self._objection():
-            self._request.refuse(self._refusal(_RefusedError(denial.reason), self._record))
+            self._refuse(RefusedError(denial.reason))
             carrier.cut(denial.reason)
             return
-        if detour := self._detour():
-            detour.record_doubts(self._gate.whereabouts, self._gate.repeats)
+        assert self._allow is not None
+        self._way.record_doubts(self._allow)
         self._watch()
+        if cap := self._way.limits.max_bytes:
+            self._request.stream.limit(cap, partial(carrier.cut, "quota"))
         self._request.accept()
-        metrics.OPEN_SECONDS.observe(time.monotonic() - self._started)
-        if self._span:
-            self._span.answered(200, {**self._fields, "policy_decision": "allow"})
+        self._account.accepted()
         carrier.start()
 
     def _watch(self) -> None:
-        if self._claim or self.rivals:
+        rivals = self.rivals
+        if self._claim or rivals:
             self._gate.watched.add(self)
         else:
             self._gate.watched.discard(self)
-        if self.rivals and self._gate.whereabouts.are_new(self.rivals):
+        if rivals and self._gate.whereabouts.are_new(rivals):
             self._gate.rivals_changed.set()
 
     def _check(self) -> None:
         """The verdict may have changed during any wait."""
         if denial := self._objection():
-            raise _RefusedError(denial.reason, denial.permission_id, claim=denial.claim)
+            raise RefusedError(denial)
 
     def _objection(self) -> Deny | None:
         """Why the tunnel may not open, or not stay open, as things stand now."""
         assert self._case is not None
-        verdict, claim = self._case.verdict, self._claim
+        verdict, claim = self._footing.narrow(self._case.verdict), self._claim
         if isinstance(verdict, Deny):
             return verdict
         permission = verdict.grants[0].row.permission_id
-        if not all(map(verdict.grant_for, self._reach)):
-            return Deny(Reason.ADDRESS_NOT_ALLOWED, permission)
         if (claim and claim.key) != (verdict.claim and verdict.claim.key):
             return Deny(Reason.CLAIM_CHANGED, permission, verdict.claim)
-        if claim and isinstance(reason := self._gate.terms.terms_for(claim), Reason):
+        terms = claim and self._gate.terms.terms_for(claim)
+        if isinstance(terms, Reason):
             # A deleted claim's secrets may go a moment before it does.
-            return Deny(Reason.CLAIM_CHANGED if self._carrier else reason, permission, claim)
-        if (detour := self._detour()) is None:
-            return None
-        denial = detour.objection(self._gate.whereabouts)
-        rival = denial.claim if denial and denial.reason is Reason.ADDRESS_CLAIMED else None
-        if rival and not rival.is_backend:
-            detour.record_attempt(rival, self._gate.repeats)
-        return denial
+            return Deny(Reason.CLAIM_CHANGED if self._carrier else terms, permission, claim)
+        if isinstance(terms, BackendTerms) and not terms.spec.admits_hint(self._choices.hint):
+            return Deny(Reason.NO_MATCHING_BACKEND, permission, claim)
+        self._allow = verdict
+        return self._way.objection(verdict, terms, is_open=self._carrier is not None)
 
-    def _detour(self) -> Detour | None:
-        case = self._case
-        if case is None or isinstance(case.verdict, Deny) or not case.verdict.rivals:
-            return None
-        return Detour(case.question, case.verdict, self._reach, is_open=self._carrier is not None)
+    def _terms(self) -> Terms | None:
+        terms = self._claim and self._gate.terms.terms_for(self._claim)
+        return None if isinstance(terms, Reason) else terms
 
-    async def _refuse(self, refused: _RefusedError) -> None:
-        if self._record is None:
-            record = await self._record_denial(refused)
-        else:
-            record = self._record
-            self._record_closing(refused.reason, 0, 0)
-        log.info("refused", reason=refused.reason, record=record, **self._brief())
-        self._request.refuse(self._refusal(refused, record))
-        if self._span:
-            decision = "deny" if self._record is None else "allow"
-            outcome = {"policy_decision": decision, "deny_reason": refused.reason.value}
-            self._span.answered(refused.reason.status, {**self._fields, **outcome})
+    def _grants(self) -> Sequence[Grant]:
+        assert self._allow is not None
+        return self._allow.grants
 
-    async def _record_denial(self, refused: _RefusedError) -> str | None:
-        metrics.DENIED[refused.reason].inc()
-        details = {
-            **self._fields,
-            "policy_decision": "deny",
-            "deny_reason": refused.reason.value,
-            "permission_id": refused.permission_id,
-            **_naming(refused.claim),
-        }
-        return await self._gate.record_denial(details)
+    @property
+    def _is_known(self) -> bool:
+        return bool(self._case and self._case.evidence and self._case.evidence.subject_is_known)
 
-    def _refusal(self, refused: _RefusedError, record: str | None) -> Refusal:
-        reason = refused.reason
-        if reason.status in _UNTOLD and not self._may_learn(reason):
-            return Refusal(reason.status, _UNTOLD[reason.status], audit_id=record)
-        details = {
-            "destination": self._case and self._case.question.destination,
-            "permission": refused.permission_id,
-            **_naming(refused.claim),
-            "detail": refused.detail,
-        }
-        lines = [reason.advice, *(f"{name}: {value}" for name, value in details.items() if value)]
-        return Refusal(reason.status, reason.value, "\n".join(lines), record)
-
-    def _may_learn(self, reason: Reason) -> bool:
-        """SL5 tells nobody why. We tell whoever holds a permission, or may for all we can see."""
-        if self._gate.authorizer.bundle is None or self._case is None:
-            return False
-        evidence = self._case.evidence
-        return reason is Reason.REGISTRY_UNAVAILABLE or bool(evidence and evidence.subject_is_known)
+    def _refuse(self, refused: RefusedError) -> None:
+        # SL5 tells nobody why. We tell whoever holds a permission, or may for all we can see.
+        is_blind = refused.denial.reason is Reason.REGISTRY_UNAVAILABLE
+        may_learn = self._gate.authorizer.bundle is not None and (is_blind or self._is_known)
+        self._request.refuse(self._account.refusal(refused, may_learn=may_learn))
 
     def _closed(self, carrier: Carrier) -> None:
         self._gate.traffic.open.discard(carrier)
         if not self._gate.traffic.open:
             self._gate.emptied.set()
         self._release()
-        outcome = self._record_closing(carrier.reason, carrier.bytes_up, carrier.bytes_down)
-        if isinstance(carrier.reason, Reason):
-            log.info("cut a tunnel", reason=carrier.reason, record=self._record, **self._brief())
-        if self._span:
-            self._span.closed(outcome)
-
-    def _record_closing(self, reason: str, up: int, down: int) -> dict[str, Any]:
-        outcome = {
-            "tunnel": self._record,
-            "close_reason": str(reason),
-            "dest_address": self._address and str(self._address),
-            "bytes_client_to_dest": up,
-            "bytes_dest_to_client": down,
-            "duration_ms": int((time.monotonic() - self._started) * 1000),
-        }
-        self._gate.audit.append("tunnel.closed", {**self._fields, **outcome})
-        self._gate.traffic.count_closed(reason, up, down)
-        return outcome
+        self._account.closed(carrier, self._way.address)
 
     def _release(self) -> None:
+        gate, namespace = self._gate, self._namespace
         if self._case is not None:
-            self._gate.authorizer.release(self._case, self)
-        self._gate.watched.discard(self)
-        self._case = self._carrier = self._inspection = None
-
-    def _brief(self) -> dict[str, Any]:
-        return {
-            "identity": self._fields["source_identity"],
-            "destination": self._fields["dest_authority"],
-        }
-
-    @property
-    def _dial_timeout(self) -> float:
-        return self._gate.authorizer.settings.dial_timeout.total_seconds()
-
-    @property
-    def _idle_timeout(self) -> float:
-        return self._gate.authorizer.settings.idle_timeout.total_seconds()
+            gate.authorizer.release(self._case, self)
+        if namespace is not None:
+            gate.tunnels_of[namespace] -= 1
+            if not gate.tunnels_of[namespace]:
+                del gate.tunnels_of[namespace]
+        gate.watched.discard(self)
+        self._case = self._carrier = self._inspection = self._namespace = None
 
 
-def _naming(claim: Claim | None) -> dict[str, str]:
-    return {"claim": claim.key} if claim else {}
+def _unreached(error: OSError) -> RefusedError:
+    if isinstance(error, NotOpenedError):
+        return RefusedError(error.reason, error.message)
+    why = "timed out" if isinstance(error, TimeoutError) else error.strerror or ""
+    return RefusedError(Reason.UPSTREAM_UNREACHABLE, why)

@@ -1,9 +1,11 @@
 """Reaching an upstream: resolve its name once, and dial only addresses from that one answer."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from datetime import datetime
 
-from gatepass.permissions.addresses import Address, fixed_addresses
+from gatepass.permissions.addresses import Address, admits, fixed_addresses
+from gatepass.permissions.bundle import PinnedDelegation
 
 Resolver = Callable[[str], Awaitable[Sequence[Address]]]
 
@@ -21,6 +23,14 @@ async def resolve(host: str, resolver: Resolver, timeout: float) -> Sequence[Add
             return list(dict.fromkeys(await resolver(host)))
     except OSError:
         return []
+
+
+def admitted(
+    reach: Iterable[PinnedDelegation], found: Sequence[Address], now: datetime
+) -> list[Address]:
+    """Those that a Backend's `url` may lead to."""
+    active = [each for each in reach if each.interval.is_active(now)]
+    return [address for address in found if any(admits(each, address) for each in active)]
 
 
 async def dial(

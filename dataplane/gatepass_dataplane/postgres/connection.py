@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from gatepass.approvals.asking import Approvals
 from gatepass.logs import get_logger
+from gatepass.permissions.mandates import audit_fields
 from gatepass.resources.db_service import MatchKind
 from gatepass.sql.policy import Policy
 from gatepass.sql.verdicts import SqlReason
@@ -52,14 +53,19 @@ class Connection:
             "source_identity": passage.identity,
             "tunnel": passage.record,
             "db_service": terms.name,
+            **passage.served_by,
         }
+        if passage.row.mandate.text:
+            fields |= audit_fields(passage.row)
+        # A sub-agent's new name escapes neither its holder's rules nor its share of memory.
+        judged = passage.row.mandate.root_actor or passage.identity
         self._journal = journal = Journal(shared.ledger, fields, is_strict=terms.strict_audit)
         self._asker = Asker(shared.approvals, journal)
         policy = shared.policies.of(terms)
-        self._admission = Admission(passage.identity, policy, journal, self._asker)
+        self._admission = Admission(judged, policy, journal, self._asker)
         self._client = client = Leg()
         self._opening = Opening(client, passage, terms, self._admission, journal, shared.analyst)
-        self._share = Share(shared.budget, passage.identity)
+        self._share = Share(shared.budget, judged)
         self._task: asyncio.Task[None] | None = None
         self._idle: IdleWatch | None = None
         self._pipeline: Pipeline | None = None
