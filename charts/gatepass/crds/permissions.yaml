@@ -37,6 +37,10 @@ spec:
     - name: Expires
       type: string
       jsonPath: .spec.notAfter
+    - name: OnBehalfOf
+      type: string
+      jsonPath: .spec.onBehalfOf
+      priority: 1
     - name: Key
       type: string
       jsonPath: .spec.signingKeyRef
@@ -124,6 +128,46 @@ spec:
                 type: string
                 maxLength: 64
                 nullable: true
+              onBehalfOf:
+                description: Whom the subject acts for, such as `user:alice`. Backends
+                  are told both. It must match the SigningKey's `subjects`.
+                type: string
+                maxLength: 512
+                nullable: true
+              scopes:
+                description: Narrows what is allowed at the destinations. A scope
+                  that is left out restricts nothing.
+                type: object
+                properties:
+                  proxyPath:
+                    description: The HTTP requests that are allowed, each as `BACKEND::METHOD
+                      /path`. No wildcard crosses a slash. With this scope, the permission
+                      opens no raw tunnel.
+                    type: array
+                    minItems: 1
+                    maxItems: 64
+                    items:
+                      type: string
+                      maxLength: 256
+                    nullable: true
+                  tunnelTarget:
+                    description: The tunnels that are allowed, each as `BACKEND::PROTOCOL
+                      HINT`.
+                    type: array
+                    minItems: 1
+                    maxItems: 64
+                    items:
+                      type: string
+                      maxLength: 256
+                    nullable: true
+                nullable: true
+              maxHops:
+                description: How many generations of sub-agents may get permissions
+                  derived from this one. By default, none.
+                type: integer
+                minimum: 0
+                maximum: 8
+                nullable: true
               signatures:
                 description: Offline signatures, as `gatepass permission sign` writes
                   them. They need a pinned subject, `notBefore` and `notAfter`.
@@ -164,6 +208,11 @@ spec:
             - rule: '!has(self.signatures) || size(self.signatures) == 0 || has(self.notAfter)'
               message: is required with signatures
               fieldPath: .notAfter
+            - rule: '!has(self.signatures) || size(self.signatures) == 0 || !has(self.maxHops)
+                || self.maxHops == 0'
+              message: 'cannot go with signatures: nothing is derived from what is
+                signed offline'
+              fieldPath: .maxHops
           status:
             description: What the operator found.
             type: object

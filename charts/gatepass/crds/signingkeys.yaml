@@ -119,8 +119,9 @@ spec:
                     fieldPath: .notAfter
               subjects:
                 description: The free names that Permissions may give to pinned keys,
-                  as globs with `*`. When empty, only the administrator's namespace
-                  may use free names. When set, it binds every namespace.
+                  and those that they may act `onBehalfOf`, as globs with `*`. When
+                  empty, only the administrator's namespace may use either. When set,
+                  it binds every namespace.
                 type: array
                 maxItems: 1024
                 items:

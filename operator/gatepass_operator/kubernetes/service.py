@@ -35,6 +35,7 @@ from gatepass_operator.kubernetes.settings import ClusterSettings
 from gatepass_operator.kubernetes.source import ClusterSource
 from gatepass_operator.kubernetes.statuses import StatusWriter
 from gatepass_operator.kubernetes.upkeep import keep_ca_bundles, keep_egress_policies
+from gatepass_operator.notary import Notary
 from gatepass_operator.plan.claimants import CLAIMING_KINDS
 from gatepass_operator.plan.leases import Settings
 from gatepass_operator.plan.planner import Plan
@@ -82,20 +83,21 @@ async def operate(
             log.info("leading")
             _IS_LEADER.set(1)
             async with AsyncExitStack() as leading:
-                audit = await _open_audit_log(database, authority, leading)
-                await _lead(api, settings, authority, database, audit)
+                audit, notary = await _begin_signing(database, authority, leading)
+                await _lead(api, settings, authority, database, audit, notary)
 
 
-async def _open_audit_log(
+async def _begin_signing(
     database: Database, authority: AuthorityClient, stack: AsyncExitStack
-) -> AuditLog:
+) -> tuple[AuditLog, Notary]:
     """It waits out an outage of Postgres, so that admission goes on. A wrong schema ends it."""
     while True:
         try:
             async with database.connection() as connection:
                 await check_schema(connection)
-            store = PostgresStore(database, await authority.issue(Role.OPERATOR))
-            return await stack.enter_async_context(AuditLog(store))
+            credential = await authority.issue(Role.OPERATOR)
+            audit = await stack.enter_async_context(AuditLog(PostgresStore(database, credential)))
+            return audit, Notary(credential, lambda: authority.issue(Role.OPERATOR))
         except SchemaError:
             raise
         except GatepassError as error:
@@ -109,6 +111,7 @@ async def _lead(
     authority: AuthorityClient,
     database: Database,
     audit: AuditLog,
+    notary: Notary,
 ) -> None:
     cluster = Cluster(api, settings.namespace)
     gateways = GatewayController(cluster, settings, authority)
@@ -121,7 +124,7 @@ async def _lead(
 
     await cluster.load()
     start = Plan.start(planning, utc_now(), source.revocations())
-    reconciler = Reconciler(source, start, database, audit, authority.authorities)
+    reconciler = Reconciler(source, start, database, audit, authority.authorities, notary)
 
     def resource_changed(ref: Ref) -> None:
         if source.take(ref):

@@ -49,7 +49,7 @@ def bundle_for(
     claimants: Collection[Claimant],
     listener: Listener,
     authorities: str,
-    warrants: Warrants = {},
+    warrants: Warrants,
 ) -> Bundle:
     pinned = {name: signers[name].pinned() for name in sorted(signers)}
     own = gateway.metadata.name
@@ -72,7 +72,8 @@ def bundle_for(
         routes=listener.routes,
         routes_use_tls=gateway.spec.http.certificate_ref is not None,
         authorities=authorities,
-        **({"gateway": own, "warrants": carried} if carried else {}),
+        gateway=own if carried else "",
+        warrants=carried,
     )
 
 
