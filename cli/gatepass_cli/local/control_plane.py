@@ -25,6 +25,7 @@ from gatepass_operator.authority.bundles import BundleFeed
 from gatepass_operator.authority.invitations import check_hosts
 from gatepass_operator.authority.witness import Witness
 from gatepass_operator.file_source import ADMIN_NAMESPACE, FileSource
+from gatepass_operator.notary import Notary
 from gatepass_operator.plan.leases import Settings
 from gatepass_operator.plan.planner import Plan
 from gatepass_operator.reconciler import Reconciler
@@ -132,7 +133,8 @@ class ControlPlane:
     async def _start_planning(self, database: Database, audit: AuditLog) -> None:
         settings = Settings(ADMIN_NAMESPACE, self._options.lease)
         start = Plan.start(settings, utc_now(), self._state.revocations())
-        self.reconciler = Reconciler(self._source, start, database, audit, [self._ca.certificate])
+        authorities, notary = [self._ca.certificate], Notary.beside(self._ca)
+        self.reconciler = Reconciler(self._source, start, database, audit, authorities, notary)
         await self.reconciler.reconcile()
         jobs = self.reconciler.run(), self._source.follow(self.reconciler.wake)
         await self._stack.enter_async_context(background(*jobs))

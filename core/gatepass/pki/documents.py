@@ -57,6 +57,11 @@ class Document:
         return Signed(body, signer, keys.sign(credential.key, body.encode()))
 
     @classmethod
+    @cache
+    def _reader(cls) -> TypeAdapter[Any]:
+        return TypeAdapter(cls)
+
+    @classmethod
     def _open(cls, signed: Signed, authorities: Authorities) -> tuple[Self, x509.Certificate]:
         """Nothing in the body is parsed until our CA is known to stand behind it."""
         try:
@@ -74,7 +79,7 @@ class Document:
         if (role := role_of(signer)) is not cls.role:
             raise NotGenuineError(f"is signed in the role {role}, not {cls.role}")
         try:
-            return _reader(cls).validate_python(json.loads(fields)), signer
+            return cls._reader().validate_python(json.loads(fields)), signer
         except (ValueError, RecursionError):
             raise NotGenuineError("is malformed") from None
 
@@ -82,8 +87,3 @@ class Document:
 def check_dates(signer: x509.Certificate, *instants: datetime) -> None:
     if not all(signer.not_valid_before_utc <= at <= signer.not_valid_after_utc for at in instants):
         raise NotGenuineError("has a certificate that is out of date")
-
-
-@cache
-def _reader(kind: type[Document]) -> TypeAdapter[Any]:
-    return TypeAdapter(kind)

@@ -98,6 +98,8 @@ def route(method: str, path: str, handler: Handler) -> web.RouteDef:
             response = web.Response(
                 status=503, text="the authority cannot reach what it depends on"
             )
+        if response.status == 401 or (response.status == 403 and not client_certificate(http)):
+            response.force_close()  # So each of a stranger's guesses costs it a handshake.
         _REQUESTS.labels(path, response.status).inc()
         return response
 
