@@ -171,7 +171,7 @@ def repeats_the_body(sock):
 async def test_a_derivation_within_the_clamp_passes_with_one_reading(rig, relay, header):
     await rig.upstream(repeats_the_body, f"{DOOR}:80")
     fetch = await relay("*.test:80", operations=["derive"], permission="default/a")
-    body = '{"destinations": ["b.example:80"], "destinations": ["a.test:80"]}'
+    body = '{"destinations": ["b.example:80"], "permission": "b", "destinations": ["a.test:80"]}'
     passed = await fetch("-H", header, "-d", body, f"http://{DOOR}/")
     assert passed == '{"destinations": ["a.test:80"]}'
     assert rig.asked() == [(f"{DOOR}:80", {"gatepass-permission": "default/a", **FINAL})]

@@ -42,8 +42,9 @@ def sidecar(
         bool, typer.Option("--no-proxy", help="Serve only the forwards and the surfaces.")
     ] = False,
     namespace: Annotated[
-        str, typer.Option(metavar="NAME", help="The namespace that sv::NAME means.")
-    ] = "default",
+        str | None,
+        typer.Option(metavar="NAME", help="The namespace that sv::NAME means."),
+    ] = None,
     key: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The agent's private key, as PEM.")
     ] = None,
@@ -78,11 +79,13 @@ def sidecar(
     """Run an agent's local proxy, which tunnels through a gateway."""
     from gatepass import keys, service
     from gatepass.destinations import parse_destination, parse_listen_address
+    from gatepass.identities import namespace_of
     from gatepass.logs import configure_logs
     from gatepass.pki.certificates import DEFAULT_IDENTITY_OID, check_oid
     from gatepass.resources.fields import LABEL
     from gatepass_dataplane.sidecar.credentials import Credentials
     from gatepass_dataplane.sidecar.forwards import parse_forward
+    from gatepass_dataplane.sidecar.surfaces import read_surfaces
 
     if print_public_key:
         print(keys.spki_to_pem(_open_key(key, tpm_key_handle, tpm_tcti).public_spki()), end="")
@@ -94,14 +97,15 @@ def sidecar(
         raise InvalidValueError("give one of --identity and --client-cert")
     addresses = parse_destination(gateway), None if no_proxy else parse_listen_address(listen)
     forwards = [parse_forward(text) for text in forward or ()]
-    declared = _read_surfaces(surfaces)
+    declared = read_surfaces(surfaces)
     if no_proxy and not forwards and declared.is_empty:
         raise InvalidValueError("with --no-proxy, give --forward or --surfaces")
-    if not re.fullmatch(LABEL, namespace):
+    if namespace is not None and not re.fullmatch(LABEL, namespace):
         raise InvalidValueError(f"{namespace[:80]!r} is not a namespace: use a-z, 0-9 and `-`")
     oid = check_oid(client_identity_ext_oid or DEFAULT_IDENTITY_OID)
     configure_logs(form="text" if sys.stderr.isatty() else "json")
     credentials = Credentials(_open_key(key, tpm_key_handle, tpm_tcti), ca_cert, certificate, oid)
+    namespace = namespace or namespace_of(credentials.identity) or "default"
     service.run(
         _serve(
             credentials,
@@ -112,14 +116,6 @@ def sidecar(
             same_user_only=not allow_other_users,
         )
     )
-
-
-def _read_surfaces(path: Path | None) -> "Surfaces":
-    from gatepass.config_files import parse_config
-    from gatepass.files import read_file
-    from gatepass_dataplane.sidecar.settings import Surfaces
-
-    return parse_config(Surfaces, path, read_file(path)) if path else Surfaces()
 
 
 def _open_key(path: Path | None, handle: str | None, tcti: str) -> "Key":

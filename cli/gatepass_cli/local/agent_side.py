@@ -22,9 +22,11 @@ from gatepass_cli.sandbox.layout import Layout, PolicyWays, lay_out, policy_ways
 from gatepass_cli.sandbox.network import PROXY_PORT
 from gatepass_dataplane.sidecar.forwards import Forward
 from gatepass_dataplane.sidecar.service import Sidecar
+from gatepass_dataplane.sidecar.surfaces import Surfaces, open_surfaces
 from gatepass_operator.plan.planner import Plan
 
 _LOOPBACK = "127.0.0.1"
+_NO_SURFACES = Surfaces()
 _LINKS_SECONDS = 0.1
 # However many files there are, looking for links takes no more than this share of the time.
 _LINKS_SHARE = 0.05
@@ -34,8 +36,14 @@ class AgentSide:
     sidecar: Sidecar
     proxy: Destination
 
-    def __init__(self, identity: str, forwards: Sequence[Forward], repeats: Repeats) -> None:
-        self._identity, self._forwards = identity, forwards
+    def __init__(
+        self,
+        identity: str,
+        forwards: Sequence[Forward],
+        repeats: Repeats,
+        surfaces: Surfaces = _NO_SURFACES,
+    ) -> None:
+        self._identity, self._forwards, self._surfaces = identity, forwards, surfaces
         self._incidents = Incidents(repeats, identity)
 
     async def start(self, client: TunnelClient, stack: AsyncExitStack) -> None:
@@ -63,6 +71,7 @@ class AgentSide:
                 await sidecar.forward_socket(at, destination, self._incidents.admits)
             else:
                 await sidecar.forward(_LOOPBACK, at, destination)
+        await open_surfaces(self._surfaces, sidecar)
 
 
 class ConfinedSide(AgentSide):
@@ -71,14 +80,16 @@ class ConfinedSide(AgentSide):
         identity: str,
         forwards: Sequence[Forward],
         repeats: Repeats,
+        surfaces: Surfaces = _NO_SURFACES,
         *,
         state: Path,
         policy: Sequence[Path],
         inherited: Mapping[str, str],
     ) -> None:
-        super().__init__(identity, forwards, repeats)
+        super().__init__(identity, forwards, repeats, surfaces)
         self._state, self._policy, self._inherited = state, policy, inherited
         self._kept = [at for at, _ in forwards if isinstance(at, Path)]
+        self._kept += [surfaces.relay.listen] if surfaces.relay else []
 
     async def start(self, client: TunnelClient, stack: AsyncExitStack) -> None:
         opening = open_sandbox(self._inherited, self._incidents.note_attempt)
@@ -98,6 +109,7 @@ class ConfinedSide(AgentSide):
         }
         routes = loopback_routes(permitted, self._incidents.databases)
         forwarded = {at for at, _ in self._forwards}
+        forwarded |= {each.listen.port for each in self._surfaces.initiators}
         await self._exits.route_loopback(
             {at: destination for at, destination in routes.items() if at.port not in forwarded}
         )

@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from gatepass.client._aims import headers
+from gatepass.client._deriving import Derived, derive, revoke
 from gatepass.client._refusals import RefusedError, raise_for_refusal
 from gatepass.client._tunnels import UdpTunnel, open_tunnel, open_udp_tunnel
 
@@ -17,12 +18,15 @@ if TYPE_CHECKING:
 
 # Without the transports, so that `import *` needs neither library.
 __all__ = [
+    "Derived",
     "RefusedError",
     "UdpTunnel",
+    "derive",
     "headers",
     "open_tunnel",
     "open_udp_tunnel",
     "raise_for_refusal",
+    "revoke",
 ]
 
 _LIBRARIES = {

@@ -4,6 +4,7 @@ import io
 import os
 import socket
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Unpack
 from urllib.parse import urlsplit
 
@@ -39,7 +40,7 @@ class RequestsAdapter(HTTPAdapter):
         super().init_poolmanager(*arguments, **options)
         manager = self.poolmanager
         manager.pool_classes_by_scheme = {"http": _Pool, "https": _TlsPool}
-        manager.key_fn_by_scheme = {"http": _pool_key, "https": _pool_key}
+        manager.key_fn_by_scheme = dict.fromkeys(("http", "https"), partial(_pool_key))
 
     def send(
         self, request: requests.PreparedRequest, *arguments: Any, **options: Any

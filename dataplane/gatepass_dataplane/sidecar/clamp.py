@@ -17,6 +17,7 @@ from gatepass_dataplane.sidecar.messages import Call, DeclinedError
 from gatepass_dataplane.sidecar.settings import Operation, SandboxRelay, Target, parse_allowed
 
 _PERMISSIONS = Destination(f"permissions{INTERNAL_SUFFIX}", 80)
+_PICK_THE_PARENT = ("onBehalfOf", "permission")
 
 
 class Clamp:
@@ -34,7 +35,8 @@ class Clamp:
         is_tunnel = request.method == b"CONNECT" or bool(messages.values(request, b"upgrade"))
         if call.destination == _PERMISSIONS and not is_tunnel:
             self._require(Operation.DERIVE)
-            return replace(call, choices=self._choices, vet=self._vet_derivation)
+            vet = None if call.path == "/v1/revoke" else self._vet_derivation
+            return replace(call, choices=self._choices, vet=vet)
         self._require(Operation.TUNNEL if is_tunnel else Operation.HTTP)
         destination, instance = self._clamped(call.destination, call.choices.instance)
         return call.sent_to(destination).choosing(self._enforced(call.choices, instance))
@@ -76,7 +78,8 @@ class Clamp:
         for destination in map(parse_pattern, texts):
             if not any(pattern.covers(destination) for pattern in whole):
                 raise _off_target(destination)
-        return json.dumps(asked).encode()  # So that a repeated key has one reading.
+        kept = {name: value for name, value in asked.items() if name not in _PICK_THE_PARENT}
+        return json.dumps(kept).encode()  # So a repeated key, too, has one reading.
 
 
 def _is_reserved(destination: Destination) -> bool:

@@ -50,7 +50,7 @@ class DatagramPort(asyncio.DatagramProtocol):
         def reply(datagram: bytes) -> None:
             if self._transport.is_closing():
                 return
-            if self._transport.get_write_buffer_size() < _MAX_WAITING_BYTES:
+            if self._transport.get_write_buffer_size() < _MAX_WAITING_BYTES:  # type: ignore[attr-defined]
                 self._transport.sendto(datagram, source)
 
         def forget(_: object) -> None:

@@ -3,20 +3,27 @@
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import replace
+from pathlib import Path
 
 from gatepass.choices import parse_target
+from gatepass.config_files import parse_config
 from gatepass.destinations import Destination
+from gatepass.files import read_file
 from gatepass.logs import get_logger
 from gatepass_dataplane.sidecar.clamp import Clamp
 from gatepass_dataplane.sidecar.messages import Call
 from gatepass_dataplane.sidecar.service import Sidecar, Tunnels
 from gatepass_dataplane.sidecar.settings import Initiator, SandboxRelay, Surfaces
 
-__all__ = ["Initiator", "SandboxRelay", "Surfaces", "open_surfaces", "serving"]
+__all__ = ["Initiator", "SandboxRelay", "Surfaces", "open_surfaces", "read_surfaces", "serving"]
 
 _DRAIN_SECONDS = 5.0
 
 log = get_logger()
+
+
+def read_surfaces(path: Path | None) -> Surfaces:
+    return parse_config(Surfaces, path, read_file(path)) if path else Surfaces()
 
 
 @asynccontextmanager
