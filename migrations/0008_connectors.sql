@@ -4,7 +4,7 @@
 CREATE TABLE gatepass_heartbeats (
     holder     text COLLATE "C" PRIMARY KEY CHECK (octet_length(holder) <= 64),
     gateway    text NOT NULL CHECK (octet_length(gateway) <= 512),
-    body       bytea NOT NULL CHECK (octet_length(body) <= 4096),
+    body       text NOT NULL CHECK (octet_length(body) <= 4096),
     signer     bytea NOT NULL CHECK (octet_length(signer) <= 16384),
     signature  bytea NOT NULL CHECK (octet_length(signature) <= 1024),
     written_at timestamptz NOT NULL DEFAULT now()

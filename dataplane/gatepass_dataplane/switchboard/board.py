@@ -32,8 +32,10 @@ if TYPE_CHECKING:
 __all__ = ["PEER_HOST", "Switchboard"]
 
 MAX_DEPTH = 8
-REST_SECONDS = 20.0
-"""After a dial timeout, this covers the rest of the time in which a dead link is noticed."""
+SLOW_SECONDS = 2.0
+"""An instance that takes longer to answer rests, though the order goes on waiting for it."""
+REST_SECONDS = 25.0
+"""By then a dead link has been noticed."""
 _SWEEP_SECONDS = 1.0
 _UNUSED_TRUNK_SECONDS = 10.0
 
@@ -51,7 +53,7 @@ class Switchboard:
         self._gate = gate
         bundle, repeats = self._bundle, gate.repeats
         self._roster = roster = Roster()
-        self._trunks = trunks = Trunks(credential)
+        self._trunks = trunks = Trunks(bundle, credential)
         self._registrar = Registrar(roster, bundle, gate.audit, repeats, self._publish)
         self._publisher = Publisher(database, bundle, credential, self._registrar.leases)
         self._directory = Directory(database, bundle, roster, trunks, repeats, self._holder)
@@ -89,7 +91,7 @@ class Switchboard:
         """The bundle has changed."""
         self._registrar.review()
         self._directory.review()
-        self._trunks.review(self._bundle())
+        self._trunks.review()
         self._door.review()
         self._publish()
 
@@ -118,6 +120,7 @@ class Switchboard:
         if order.depth >= MAX_DEPTH:
             raise NotOpenedError(Reason.CHAIN_TOO_DEEP, f"it was passed on {order.depth} times")
         timeout = self._bundle().settings.dial_timeout.total_seconds()
+        slow = asyncio.get_running_loop().call_later(SLOW_SECONDS, self._rest, seat)
         try:
             async with asyncio.timeout(timeout):
                 stream = await seat.line.open(order)
@@ -132,6 +135,8 @@ class Switchboard:
             if error.reason is Reason.CONNECTOR_UNAVAILABLE and seat.line.is_healthy:
                 self._rest(seat)
             raise
+        finally:
+            slow.cancel()
         self._roster.wake(seat.instance)
         return stream
 

@@ -7,12 +7,13 @@ from datetime import datetime
 from gatepass.audit.repeats import Repeats
 from gatepass.logs import get_logger
 from gatepass.permissions.bundle import Bundle
+from gatepass.pki.documents import Signed
 from gatepass.registry.database import Connection, Database, DatabaseUnavailableError, Pool
 from gatepass.service import wait_for_event
 from gatepass.times import utc_now
 from gatepass_dataplane.switchboard import store
 from gatepass_dataplane.switchboard.holders import Holder
-from gatepass_dataplane.switchboard.leases import Heartbeat, Lease, Signed, digest_of, summary
+from gatepass_dataplane.switchboard.leases import Heartbeat, Lease, digest_of, summary
 from gatepass_dataplane.switchboard.roster import Roster
 from gatepass_dataplane.switchboard.trunks import Trunks
 from gatepass_dataplane.switchboard.trust import RejectedError, Rejection

@@ -6,25 +6,23 @@ one signature covers a thousand, and a lease that has ended cannot be put back a
 
 import hashlib
 from collections.abc import Iterable
+from dataclasses import dataclass
 from datetime import datetime, timedelta
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
-from cryptography.hazmat.primitives.serialization import Encoding
-from pydantic import AwareDatetime, Field, ValidationError
+from pydantic import AwareDatetime, ValidationError
 
-from gatepass import keys
 from gatepass.connectors.messages import Announcement
+from gatepass.destinations import Destination
 from gatepass.permissions.bundle import Bundle
-from gatepass.permissions.parts import Part, Pattern
-from gatepass.pki.ca import Credential
+from gatepass.permissions.parts import Part
 from gatepass.pki.certificates import Role
+from gatepass.pki.documents import Document, NotGenuineError, Signed
 from gatepass_dataplane.switchboard.trust import RejectedError, Rejection, Trusted
 
 HEARTBEAT_LIFETIME = timedelta(seconds=30)
 MAX_LEASE_BYTES = 512 << 10
-_HEADING = b"gatepass-heartbeat-v1\n"
-"""It keeps another kind of signature by a gateway from passing for this one."""
 
 
 class Lease(Part):
@@ -49,41 +47,32 @@ class Lease(Part):
             raise _bad("a lease cannot be read; is it a later release's?") from None
 
 
-class Signed(NamedTuple):
-    body: bytes
-    signer: bytes
-    """A certificate, in DER."""
-    signature: bytes
+@dataclass(frozen=True)
+class Heartbeat(Document):
+    heading = "gatepass-heartbeat-v1"
+    role = Role.GATEWAY
 
-
-class Heartbeat(Part):
-    holder: str = Field(max_length=64)
+    holder: str
     """Random, for one run of one process."""
     gateway: str
-    address: Pattern
+    host: str
+    port: int
     serial: int
     not_after: AwareDatetime
     leases: str
     """Their `summary`."""
 
-    def signed_by(self, credential: Credential) -> Signed:
-        body = _HEADING + self.model_dump_json().encode()
-        signer = credential.certificate.public_bytes(Encoding.DER)
-        return Signed(body, signer, keys.sign(credential.key, body))
+    @property
+    def address(self) -> Destination:
+        return Destination(self.host, self.port)
 
     @classmethod
     def verified(cls, signed: Signed, bundle: Bundle, now: datetime) -> tuple[Self, Trusted]:
-        """Nothing in the body is parsed until our CA is known to stand behind it."""
-        signer = Trusted.of(signed.signer, Role.GATEWAY, bundle, now)
-        spki = keys.spki_of(signer.certificate.public_key())
-        if not keys.verifies(spki, signed.body, signed.signature):
-            raise _bad("its heartbeat has a bad signature")
-        if not signed.body.startswith(_HEADING):
-            raise _bad("what it signed is not a heartbeat; is it a later release's?")
+        signer = Trusted.of(signed.signer, cls.role, bundle, now)
         try:
-            heartbeat = cls.model_validate_json(signed.body.removeprefix(_HEADING))
-        except ValidationError:
-            raise _bad("its heartbeat cannot be read; is it a later release's?") from None
+            heartbeat, _ = cls._open(signed, bundle.authority_certificates)
+        except NotGenuineError as error:
+            raise _bad(f"its heartbeat {error}") from None
         if heartbeat.gateway != bundle.gateway:
             raise _bad("its heartbeat is for another Gateway")
         if heartbeat.not_after <= now:

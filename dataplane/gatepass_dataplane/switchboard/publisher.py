@@ -88,7 +88,8 @@ class Publisher:
         heartbeat = Heartbeat(
             holder=self.holder,
             gateway=self._gateway,
-            address=self._address,
+            host=self._address.host,
+            port=self._address.port,
             serial=self._serial,
             not_after=utc_now() + HEARTBEAT_LIFETIME,
             leases=summary(bodies),

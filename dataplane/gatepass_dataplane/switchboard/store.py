@@ -2,9 +2,10 @@
 
 from collections.abc import Collection, Mapping
 
+from gatepass.pki.documents import Signed
 from gatepass.registry.database import Connection
 from gatepass.registry.notices import Channel
-from gatepass_dataplane.switchboard.leases import Heartbeat, Signed
+from gatepass_dataplane.switchboard.leases import Heartbeat
 from gatepass_dataplane.switchboard.shares import MAX_LINKS
 
 MAX_HOLDERS = 256

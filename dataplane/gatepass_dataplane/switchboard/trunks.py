@@ -1,4 +1,4 @@
-"""Connections to other replicas, each pinned to the key that signed that replica's heartbeat."""
+"""Connections to other replicas."""
 
 import asyncio
 import ssl
@@ -11,10 +11,12 @@ from gatepass import keys
 from gatepass.destinations import INTERNAL_SUFFIX, Destination
 from gatepass.permissions.bundle import Bundle
 from gatepass.pki.ca import Credential
-from gatepass.pki.certificates import certificate_pem
-from gatepass.tunnel.client import GatewayUnreachableError, TunnelClient
+from gatepass.pki.certificates import Role, certificate_pem
+from gatepass.times import utc_now
+from gatepass.tunnel.client import TunnelClient
+from gatepass.tunnel.errors import GatewayUnreachableError
 from gatepass.tunnel.stream import Stream
-from gatepass.tunnel.tls import certifies, client_context
+from gatepass.tunnel.tls import client_context
 from gatepass_dataplane.switchboard.trust import RejectedError, Trusted
 
 PEER_HOST = f"peer{INTERNAL_SUFFIX}"
@@ -27,36 +29,46 @@ _CONNECT_SECONDS = 2.0
 class _Ends(NamedTuple):
     address: Destination
     theirs: x509.Certificate
+    """The one that signed its heartbeat."""
     ours: x509.Certificate
+    authorities: str
 
 
 class _Trunk:
-    def __init__(self, address: Destination, peer: Trusted, credential: Credential) -> None:
-        context = _pinned_context(peer, credential)
+    def __init__(
+        self, address: Destination, credential: Credential, bundle: Callable[[], Bundle]
+    ) -> None:
+        self.peers: dict[str, Trusted] = {}
+        """By fingerprint, all who have answered."""
+        self.asking = 0
+        self.used_at = 0.0
+        self._bundle = bundle
+        context = _peer_context(bundle().authorities, credential, self._vet)
         self.client = TunnelClient(
             address, lambda: context, connect_timeout=_CONNECT_SECONDS, retry_for=0
         )
-        self.peer = peer
-        self.asking = 0
-        self.used_at = 0.0
+
+    def _vet(self, der: bytes) -> None:
+        peer = Trusted.of(der, Role.GATEWAY, self._bundle(), utc_now())
+        self.peers[peer.node.fingerprint] = peer
 
 
 class Trunks:
     """When either end's certificate is renewed, new streams take a new trunk, and old ones stay."""
 
-    def __init__(self, credential: Callable[[], Credential]) -> None:
-        self._credential = credential
+    def __init__(self, bundle: Callable[[], Bundle], credential: Callable[[], Credential]) -> None:
+        self._bundle, self._credential = bundle, credential
         self._trunks: dict[_Ends, _Trunk] = {}
         self._closing: set[asyncio.Task[None]] = set()
 
     async def open(
-        self, address: Destination, peer: Trusted, headers: Iterable[tuple[str, str]]
+        self, address: Destination, signer: Trusted, headers: Iterable[tuple[str, str]]
     ) -> Stream:
         """Raises `RefusedError` or `GatewayUnreachableError`."""
-        credential = self._credential()
-        ends = _Ends(address, peer.certificate, credential.certificate)
+        ours = self._credential()
+        ends = _Ends(address, signer.certificate, ours.certificate, self._bundle().authorities)
         if (trunk := self._trunks.get(ends)) is None:
-            trunk = self._trunks[ends] = _Trunk(address, peer, credential)
+            trunk = self._trunks[ends] = _Trunk(address, ours, self._bundle)
         trunk.asking += 1
         try:
             return await trunk.client.open(PEER_DESTINATION, headers)
@@ -66,10 +78,12 @@ class Trunks:
             trunk.asking -= 1
             trunk.used_at = asyncio.get_running_loop().time()
 
-    def review(self, bundle: Bundle) -> None:
+    def review(self) -> None:
+        """The bundle has changed."""
         for ends, trunk in list(self._trunks.items()):
             try:
-                trunk.peer.check_not_withdrawn(bundle)
+                for peer in trunk.peers.values():
+                    peer.check_not_withdrawn(self._bundle())
             except RejectedError:
                 self._close(ends)
 
@@ -90,21 +104,23 @@ class Trunks:
         task.add_done_callback(self._closing.discard)
 
 
-def _pinned_context(peer: Trusted, credential: Credential) -> ssl.SSLContext:
-    """A gateway's certificate does not name its pod's address, so its key is checked instead."""
-    spki = keys.spki_of(peer.certificate.public_key())
+def _peer_context(
+    authorities: str, credential: Credential, vet: Callable[[bytes], None]
+) -> ssl.SSLContext:
+    """A gateway's certificate does not name its pod's address, so `vet` replaces that check."""
 
-    class Pinned(ssl.SSLObject):
+    class Vetted(ssl.SSLObject):
         def do_handshake(self) -> None:
             super().do_handshake()
-            presented = x509.load_der_x509_certificate(self.getpeercert(binary_form=True) or b"")
-            if not certifies(presented, spki):
-                error = ssl.SSLCertVerificationError("its key did not sign the heartbeat")
-                error.verify_message = error.args[0]
-                raise error
+            try:
+                vet(self.getpeercert(binary_form=True) or b"")
+            except RejectedError as rejected:
+                error = ssl.SSLCertVerificationError(str(rejected))
+                error.verify_message = str(rejected)
+                raise error from None
 
     ours = certificate_pem(credential.certificate), keys.private_key_pem(credential.key)
-    context = client_context(peer.authorities.encode(), *ours)
+    context = client_context(authorities.encode(), *ours)
     context.check_hostname = False
-    context.sslobject_class = Pinned
+    context.sslobject_class = Vetted
     return context
