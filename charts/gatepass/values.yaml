@@ -7,6 +7,10 @@ image:
   # Names of Secrets, needed here and in each namespace of agents.
   pullSecrets: []
 
+# Without it the release holds only `connectors`, for an installation that is elsewhere.
+controlPlane:
+  enabled: true
+
 clusterDomain: cluster.local
 # How long a permission that the operator signs lasts unless it is renewed.
 lease: 30m
@@ -33,6 +37,14 @@ credentials:
 gateway:
   enabled: true
   spec: {}
+
+# By name. docs/chart.md has their settings.
+connectors: {}
+#  memory:
+#    namespace: shop
+#    config:
+#      backends:
+#        - {name: api, url: "http://memory.shop:8080"}
 
 operator:
   replicas: 2

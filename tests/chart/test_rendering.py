@@ -84,7 +84,8 @@ def test_the_defaults_suit_this_release():
 
 
 def test_every_container_runs_a_command_that_takes_its_arguments():
-    objects = render(database={"existingSecret": "mine"})
+    connectors = {"memory": {"config": {"backends": []}}}
+    objects = render(database={"existingSecret": "mine"}, connectors=connectors)
     for _, container in (*containers(everything()), *containers(objects)):
         command = typer.main.get_command(app)
         for word in container["command"][1:]:
@@ -242,5 +243,5 @@ def test_alerts_and_panels_are_promql_over_metrics_that_exist():
 def test_every_value_is_documented():
     page = (ROOT / "docs/chart.md").read_text()
     for top, value in yaml.safe_load((CHART / "values.yaml").read_text()).items():
-        for name in value if isinstance(value, dict) else [""]:
+        for name in value if value and isinstance(value, dict) else [""]:
             assert re.search(rf"^\| .*`{top}\b.*{name}", page, re.MULTILINE), (top, name)

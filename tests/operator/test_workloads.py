@@ -66,8 +66,18 @@ def test_a_gateway_has_a_folder_in_memory_for_keys_and_knows_its_limit():
     assert sources["GATEPASS_MEMORY_LIMIT"]["resourceFieldRef"]["resource"] == "limits.memory"
 
 
+def test_a_gateway_is_told_of_the_authority_and_of_its_own_address():
+    settings = SETTINGS.model_copy(update={"cluster_domain": "corp"})
+    (gateway,) = workload(settings).deployment["spec"]["template"]["spec"]["containers"]
+    told = {"--authority=gatepass-authority.on.svc.corp:8443", "--advertise=$(POD_IP)"}
+    sources = {each["name"]: each["valueFrom"] for each in gateway["env"]}
+    assert told < set(gateway["args"])
+    assert sources["POD_IP"] == {"fieldRef": {"fieldPath": "status.podIP"}}
+
+
 def test_what_travels_in_the_bundle_restarts_no_pod():
-    assert workload(maxStaleness="1m", idleTimeout="2m").deployment == workload().deployment
+    changed = workload(maxStaleness="1m", idleTimeout="2m", quotas={"tunnelBytes": 1})
+    assert changed.deployment == workload().deployment
 
 
 def test_agents_may_reach_one_port_of_our_own_pods_and_no_dns():

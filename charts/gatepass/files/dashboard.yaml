@@ -137,3 +137,23 @@ panels:
       - refId: B
         expr: sum by (route, status) (rate(gatepass_authority_requests_total[$__rate_interval]))
         legendFormat: "{{route}} {{status}}"
+  - id: 13
+    title: Connectors
+    type: timeseries
+    datasource: {type: prometheus, uid: "${datasource}"}
+    gridPos: {x: 0, "y": 32, w: 12, h: 8}
+    fieldConfig: {defaults: {unit: short, min: 0}}
+    targets:
+      - refId: A
+        expr: sum by (pod) (gatepass_connectors)
+        legendFormat: "{{pod}}"
+  - id: 14
+    title: Streams to connectors
+    type: timeseries
+    datasource: {type: prometheus, uid: "${datasource}"}
+    gridPos: {x: 12, "y": 32, w: 12, h: 8}
+    fieldConfig: {defaults: {unit: ops, min: 0}}
+    targets:
+      - refId: A
+        expr: sum by (route) (rate(gatepass_connector_opens_total[$__rate_interval]))
+        legendFormat: "{{route}}"

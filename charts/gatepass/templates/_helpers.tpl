@@ -101,3 +101,35 @@ roleRef: {apiGroup: rbac.authorization.k8s.io, kind: {{ $kind }}, name: {{ $name
 subjects:
   - {kind: ServiceAccount, name: {{ $name }}, namespace: {{ $.Release.Namespace | quote }}}
 {{- end }}
+
+{{/* `helm upgrade --reuse-values` brings no default for it. */}}
+{{- define "gatepass.hasControlPlane" -}}
+{{- if dig "enabled" true (.Values.controlPlane | default dict) }}yes{{ end -}}
+{{- end }}
+
+{{/* Takes the context and a connector's name. Gives its file, in JSON. */}}
+{{- define "gatepass.connectorConfig" -}}
+{{- $ := first . }}{{ $service := last . -}}
+{{- $values := get $.Values.connectors $service -}}
+{{- $config := deepCopy $values.config -}}
+{{- range list "state" "join" "metrics" "outerCaFile" -}}
+{{- if hasKey $config . }}{{ fail (printf "connectors.%s.config.%s: the chart sets this itself" $service .) }}{{ end -}}
+{{- end -}}
+{{- if contains "@" ($config.proxy | default "" | toString) -}}
+{{- fail (printf "connectors.%s.config.proxy: put a URL with a password in proxySecret" $service) -}}
+{{- end -}}
+{{- if not $config.gateways -}}
+{{- if not (and (include "gatepass.hasControlPlane" $) $.Values.gateway.enabled) -}}
+{{- fail (printf "connectors.%s.config.gateways: say where the gateways are" $service) -}}
+{{- end -}}
+{{- $_ := set $config "gateways" (list (printf "gatepass-gateway-default.%s.svc.%s:8443" $.Release.Namespace $.Values.clusterDomain)) -}}
+{{- end -}}
+{{- $_ := set $config "state" "/var/lib/gatepass/connector" -}}
+{{- $_ := set $config "metrics" "[::]:9090" -}}
+{{- if $values.outerCa }}{{ $_ := set $config "outerCaFile" "/etc/gatepass/outer-ca.pem" }}{{ end -}}
+{{- if not $values.tokenSecret -}}
+{{- $ca := ternary "/var/lib/gatepass/ca.pem" "/etc/gatepass/ca.pem" (empty $values.ca) -}}
+{{- $_ := set $config "join" (dict "serviceAccountTokenFile" "/var/run/gatepass/token" "caFile" $ca) -}}
+{{- end -}}
+{{ toJson $config }}
+{{- end }}

@@ -1,3 +1,4 @@
+{{- if include "gatepass.hasControlPlane" . }}
 {{- /* The operator and the authority differ only in their arguments and in what they may hold. */}}
 {{- range $role := list "operator" "authority" }}
 {{- $name := print "gatepass-" $role }}
@@ -150,4 +151,5 @@ spec:
         - name: ca
           secret: {secretName: gatepass-ca, defaultMode: 288} # 0440
         {{- end }}
+{{- end }}
 {{- end }}

@@ -1,4 +1,4 @@
-{{- if .Values.gateway.enabled }}
+{{- if and (include "gatepass.hasControlPlane" .) .Values.gateway.enabled }}
 apiVersion: gatepass.dev/v1alpha1
 kind: Gateway
 metadata:

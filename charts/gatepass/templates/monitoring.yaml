@@ -1,3 +1,4 @@
+{{- if include "gatepass.hasControlPlane" . }}
 {{- $monitoring := .Values.monitoring }}
 {{- if $monitoring.serviceMonitor.enabled }}
 {{- $gateways := dict "gatepass.dev/role" "gateway" }}
@@ -43,4 +44,5 @@ metadata:
   {{- include "gatepass.metadata" (list . "gatepass-dashboard" $monitoring.dashboard.labels) | nindent 2 }}
 data:
   gatepass.json: {{ .Files.Get "files/dashboard.yaml" | fromYaml | toJson | quote }}
+{{- end }}
 {{- end }}

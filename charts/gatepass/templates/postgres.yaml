@@ -1,4 +1,4 @@
-{{- if not .Values.database.existingSecret }}
+{{- if and (include "gatepass.hasControlPlane" .) (not .Values.database.existingSecret) }}
 {{- $selector := dict "gatepass.dev/role" "postgres" }}
 apiVersion: v1
 kind: Service

@@ -1,3 +1,4 @@
+{{- if include "gatepass.hasControlPlane" . }}
 {{- /* Keys are made in the cluster and not here, so that the chart renders the same every time. */}}
 {{- $hook := dict
   "helm.sh/hook" "pre-install,pre-upgrade"
@@ -84,3 +85,4 @@ spec:
             - {{ print "--owner-key=" $database.existingSecretKey | quote }}
             {{- end }}
           resources: {{ toJson .Values.operator.resources }}
+{{- end }}

@@ -1,3 +1,4 @@
+{{- if include "gatepass.hasControlPlane" . }}
 {{- $resources := include "gatepass.resources" . | fromJsonArray }}
 {{- /* `helm upgrade --reuse-values` brings no defaults for values that the last release lacked. */}}
 {{- $credentials := .Values.credentials | default dict }}
@@ -97,5 +98,6 @@ rules:
 {{- range $kind := list "ClusterRole" "Role" }}
 ---
 {{ include "gatepass.binding" (list $ $kind $name dict) }}
+{{- end }}
 {{- end }}
 {{- end }}

@@ -1,3 +1,4 @@
+{{- if include "gatepass.hasControlPlane" . }}
 {{- /* Added to Kubernetes' own roles. These kinds count only for what a SigningKey delegates to their namespace.
 Writing a DBService or a Backend is using any Secret beside it, which `admin` can read anyway. */}}
 {{- range $role, $verbs := dict "view" (list "get" "list" "watch") "admin" (list "create" "update" "patch" "delete" "deletecollection") }}
@@ -13,4 +14,5 @@ rules:
   - apiGroups: [gatepass.dev]
     resources: [permissions, dbservices, backends, aauthpolicies]
     verbs: {{ toJson $verbs }}
+{{- end }}
 {{- end }}

@@ -1,3 +1,4 @@
+{{- if include "gatepass.hasControlPlane" . }}
 apiVersion: v1
 kind: Pod
 metadata:
@@ -28,3 +29,4 @@ spec:
   volumes:
     - name: ca
       configMap: {name: gatepass-ca}
+{{- end }}

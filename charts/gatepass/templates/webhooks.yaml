@@ -1,3 +1,4 @@
+{{- if include "gatepass.hasControlPlane" . }}
 {{- /* The operator fills in each caBundle. */}}
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingWebhookConfiguration
@@ -54,3 +55,4 @@ webhooks:
         resources: [pods]
         operations: [CREATE]
         scope: Namespaced
+{{- end }}

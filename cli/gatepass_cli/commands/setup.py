@@ -81,6 +81,23 @@ def check(
     _finish(check_servers(list(map(parse_destination, servers)), read_file(ca_cert), wait))
 
 
+@app.command()
+def fetch_ca(
+    namespace: Annotated[str, typer.Option(help="The installation's namespace.")],
+    out: Annotated[Path, typer.Option(help="The file to write.")],
+) -> None:
+    """Copy the CA's certificate from its ConfigMap, for a pod in another namespace."""
+    from gatepass.files import PUBLIC, write_file
+    from gatepass_operator.kubernetes.api import Access, connect
+    from gatepass_operator.kubernetes.setup import published_ca
+
+    async def main() -> None:
+        async with connect(Access.in_cluster()) as api:
+            write_file(out, await published_ca(api, namespace), mode=PUBLIC)
+
+    _finish(main())
+
+
 def _finish(step: Coroutine[Any, Any, None]) -> None:
     """A step that a signal cuts short must not exit with 0: Kubernetes would take it for done."""
     from gatepass.service import run, stop_event, unless_stopped

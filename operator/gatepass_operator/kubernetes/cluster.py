@@ -36,7 +36,7 @@ class Cluster:
             model.kind: self._cache(Scope(Kind.of(model)), reduce_custom) for model in CUSTOM_KINDS
         }
         self.pods = self._cache(
-            Scope(kinds.POD, labels=f"{names.ROLE_LABEL} in (agent,gateway)"), reduce_pod
+            Scope(kinds.POD, labels=f"{names.ROLE_LABEL} in (agent,connector,gateway)"), reduce_pod
         )
         self.namespaces = self._cache(
             Scope(kinds.NAMESPACE, labels=f"{names.INJECT_LABEL}=enabled"), _is_active

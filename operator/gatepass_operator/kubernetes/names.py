@@ -8,7 +8,7 @@ from gatepass.resources.base import GROUP
 INJECT_LABEL = f"{GROUP}/inject"
 """On a namespace, with the value `enabled`."""
 ROLE_LABEL = f"{GROUP}/role"
-"""On a pod: `agent`, `gateway`, `authority`, `operator` or `postgres`."""
+"""On a pod: `agent`, `connector`, `gateway`, `authority`, `operator` or `postgres`."""
 GATEWAY_LABEL = f"{GROUP}/gateway"
 """On a Gateway's children, its name. As an annotation, the Gateway that an agent uses."""
 MODE_ANNOTATION = f"{GROUP}/mode"

@@ -46,6 +46,13 @@ async def prepare(api: Api, namespace: str, owner: SecretEntry | None) -> None:
     log.info("applied the CRDs")
 
 
+async def published_ca(api: Api, namespace: str) -> bytes:
+    config_map = await api.find(CONFIG_MAP, namespace, names.CA) or {}
+    if not (pem := config_map.get("data", {}).get("ca.pem")):
+        raise GatepassError(f"there is no ConfigMap {names.CA} with ca.pem in {namespace}")
+    return str(pem).encode()
+
+
 async def _prepare_ca(
     api: Api, namespace: str, name: str, kind: type[CertificateAuthority | InspectionAuthority]
 ) -> None:

@@ -135,11 +135,13 @@ class Workload:
 
     def _rendered(self, kind: Kind) -> Object:
         drain = math.ceil(self.gateway.spec.drain_timeout.total_seconds())
+        authority = names.service_host(names.AUTHORITY, self._settings.namespace)
         parts = _render(
             kind,
             self._settings,
             name=self.name,
             spec=self.gateway.document()["spec"],
+            authority=f"{authority}.{self._settings.cluster_domain}:{names.TLS_PORT}",
             selector=self._selector,
             pod_labels={"app.kubernetes.io/name": "gatepass", **self._selector},
             pull_secrets=[{"name": each} for each in self._settings.image_pull_secrets],
