@@ -27,9 +27,9 @@ def split(destination):
     return host, int(port)
 
 
-def fetch(url, headers=()):
+def fetch(url, headers=(), body=None):
     """Through the proxy variables if there are any: urllib reads them by itself."""
-    request = urllib.request.Request(url, headers=dict(headers))
+    request = urllib.request.Request(url, body and body.encode(), dict(headers))
     try:
         response = urllib.request.urlopen(request, timeout=PATIENCE)
     except urllib.error.HTTPError as refusal:

@@ -55,14 +55,15 @@ class Installation:
                 self.remove()
                 self._cluster.kubectl("delete", "namespaces", "-l", OWNED, "--timeout=120s")
 
-    def install(self, *values):
-        """Install or upgrade, with the image and `values` alone."""
+    def install(self, *values, **structured):
+        """Install or upgrade, with the image and these values alone."""
         repository, _, tag = self._cluster.image.rpartition(":")
         self._cluster.apply(objects.namespace(SYSTEM))
         self._cluster.helm(
             *("upgrade", "--install", RELEASE, CHART, "--reset-values", "--wait", "--timeout=4m"),
             *("--set-string", f"image.repository={repository},image.tag={tag}"),
             *(f"--set={each}" for each in values),
+            *(f"--set-json={name}={json.dumps(value)}" for name, value in structured.items()),
         )
 
     def surround(self):
