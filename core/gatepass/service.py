@@ -1,6 +1,7 @@
 """The life of a long-running role: its event loop, its signals and its background tasks."""
 
 import asyncio
+import resource
 import signal
 from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import asynccontextmanager, suppress
@@ -13,6 +14,13 @@ T = TypeVar("T")
 
 def run(main: Coroutine[Any, Any, T]) -> T:
     return uvloop.run(main)
+
+
+def allow_many_files() -> None:
+    """The usual soft limit of 1,024 is too low where each stream takes a descriptor."""
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):  # macOS refuses its own "unlimited".
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
 def stop_event() -> asyncio.Event:

@@ -1,5 +1,6 @@
 """The connector's file: what it means, and what is said of one that is wrong."""
 
+import re
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,8 @@ from gatepass_dataplane.connector.loading import PROXY_VARIABLE, load
 
 INITIATORS = [{"listen": "127.0.0.1:0", "target": "sv::tools"}]
 CALLER = {"identity": "agent-alpha", "keyFile": "agent.key"}
+SPRAWLING = {"name": "b", "url": "http://a", "allowPaths": ["/" + "{a,b}" * 6] * 9}
+WORDY = {"url": "http://a/" + "x" * 900, "allowMethods": ["X" * 32] * 64}
 
 
 @pytest.fixture
@@ -100,18 +103,11 @@ def test_a_wrong_backend_is_explained(read, fields, cause):
         ({"caller": CALLER}, "does nothing"),
         ({"initiators": INITIATORS, "caller": CALLER, "backends": None}, "caller.caFile"),
         ({"initiators": INITIATORS, "caller": {"serviceAccount": True}}, "needs `join"),
-        ({"initiators": INITIATORS, "caller": CALLER | {"identity": "user:ann"}}, "cannot claim"),
-        (
-            {
-                "backends": [
-                    {"name": f"b{n}", "url": "http://a", "allowPaths": ["/" + "x" * 200] * 250}
-                    for n in range(5)
-                ]
-            },
-            "rules take over",
-        ),
+        ({"initiators": INITIATORS, "caller": CALLER | {"identity": " ann"}}, "a space at"),
+        ({"backends": [SPRAWLING]}, "backends: their paths and hints may have"),
+        ({"backends": [WORDY | {"name": f"b{n}"} for n in range(64)]}, "rules take over"),
     ],
-    ids=range(17),
+    ids=range(18),
 )
 def test_a_wrong_file_is_explained(read, fields, cause):
     with pytest.raises(GatepassError, match=cause):
@@ -161,9 +157,17 @@ def test_what_a_reload_may_change(read):
     running = read().settings
     free = {"gateways": ["b:1"], "transport": "h2", "service": "a/b", "drainTimeout": "1s"}
     assert read(**free).settings.needing_restart(running) == []
-    other = read(backends=None, initiators=INITIATORS, caller=CALLER | {"caFile": "c"}).settings
-    assert other.needing_restart(running) == [
-        "caller",
-        "initiators",
-        "whether there is a list of backends",
+    assert read(join={"tokenFile": "new"}).settings.needing_restart(running) == []
+    calling = {"initiators": INITIATORS, "caller": CALLER | {"caFile": "c"}}
+    rekeyed = calling | {"caller": CALLER | {"keyFile": "new.key"}}
+    assert read(**rekeyed).settings.needing_restart(read(**calling).settings) == []
+    assert read(**calling, backends=None).settings.needing_restart(read(**calling).settings) == [
+        "whether there is a list of backends"
     ]
+
+
+def test_the_manuals_files_are_valid(read):
+    page = (Path(__file__).parents[2] / "docs/connectors.md").read_text()
+    serving, calling = map(str.encode, re.findall(r"```yaml\n(gateways.*?)```", page, re.DOTALL))
+    assert [each.offer.kind for each in read(serving).setup.backends] == ["http", "tcp", "postgres"]
+    assert read(calling).settings.relay.allowed_targets == ("sv::memory",)

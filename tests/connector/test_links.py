@@ -2,6 +2,7 @@
 
 import asyncio
 import socket
+from dataclasses import replace
 from ipaddress import ip_address
 
 import pytest
@@ -205,10 +206,11 @@ async def test_a_renewal_is_announced_on_the_same_link_and_a_new_key_is_not(benc
 @pytest.mark.parametrize("is_patient", [True, False])
 async def test_stopping_waits_for_streams_but_not_for_ever(bench, upstream, is_patient):
     gateway, stop = await bench.gateway(), asyncio.Event()
-    connector = bench.connector([gateway], tcp(upstream))
+    connector, timeout = bench.connector([gateway]), 100 if is_patient else 0.05
+    connector.reconfigure(replace(setup([gateway], tcp(upstream)), drain_timeout=timeout))
 
     async def run():
-        async with connector.running(100 if is_patient else 0.05):
+        async with connector.running():
             await stop.wait()
 
     running = asyncio.create_task(run())

@@ -66,6 +66,7 @@ async def test_it_joins_reloads_drains_and_comes_back(roles, up, upstream, other
         assert await tunnel.echoes()
         tunnel.send(b"", end=True)
     assert await process.ended() == 0
+    assert [each["reason"] for each in process.events("closed a stream")[-2:]] == ["completed"] * 2
     assert connector.token.split(".")[1] not in process.log
 
     connector.token = None
@@ -102,6 +103,9 @@ async def test_initiators_run_with_backends_or_alone(roles, up, upstream):
         writer.write(b"on")
         assert await asyncio.wait_for(reader.readexactly(2), DEADLINE) == b"on"
         writer.close()
+        await alone.reload(caller=caller | {"caFile": up.ca, "identity": "nobody"})
+        with pytest.raises((ConnectionError, EOFError)):
+            await check(alone)
     assert not alone.state.exists()
     assert await alone.process.stop() == 0
 

@@ -1,5 +1,6 @@
 """Orders and control messages, from one end's objects to the other's."""
 
+import json
 from dataclasses import replace
 
 import pytest
@@ -111,3 +112,16 @@ def test_a_line_that_never_ends_is_not_kept():
     assert reader.feed(b" " * (MAX_ANNOUNCEMENT_BYTES - 1)) == []
     with pytest.raises(InvalidValueError, match="is over"):
         reader.feed(b" ")
+
+
+@pytest.mark.parametrize("field", ["allow_paths", "allowPaths", "allowRemoteHints"])
+def test_globs_are_weighed_before_any_is_compiled(field):
+    def announce(*globs):
+        offers = [{"name": f"o{n}", "kind": "tcp", field: globs} for n in range(8)]
+        line = json.dumps({"services": [SERVICE], "instance": "a", "offers": offers})
+        return announcement_reader().feed(line.encode() + b"\n")
+
+    sprawling = "/" + "{a,b}" * 6
+    assert announce(sprawling)
+    with pytest.raises(InvalidValueError, match="characters in all"):
+        announce("/[", sprawling, sprawling)

@@ -7,9 +7,15 @@ answers each announcement, and speaks again when a warrant changes.
 from collections.abc import Mapping
 from typing import Annotated, Generic, Literal, Self, TypeVar
 
-from pydantic import Field, TypeAdapter, ValidationError, model_validator
+from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError, model_validator
 
-from gatepass.connectors.offers import MAX_OFFERS, InstanceName, Offer, ServiceName
+from gatepass.connectors.offers import (
+    MAX_OFFERS,
+    InstanceName,
+    Offer,
+    ServiceName,
+    check_glob_budget,
+)
 from gatepass.connectors.warrants import Warrant
 from gatepass.errors import InvalidValueError
 from gatepass.permissions.parts import Part
@@ -29,7 +35,9 @@ class _Answer(Part):
 class Announcement(Part):
     services: tuple[ServiceName, ...] = Field(min_length=1, max_length=MAX_SERVICES)
     instance: InstanceName
-    offers: tuple[Offer, ...] = Field(max_length=MAX_OFFERS)
+    offers: Annotated[
+        tuple[Offer, ...], Field(max_length=MAX_OFFERS), BeforeValidator(check_glob_budget)
+    ]
     certificate: str = Field(default="", max_length=32 << 10)
     """The newest for the link's key, in PEM, so that the link outlives the one it began with."""
 

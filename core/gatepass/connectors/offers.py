@@ -4,7 +4,7 @@ An offer holds no address to dial. Only the connector knows where its backends a
 """
 
 import hashlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Annotated, Literal
 
@@ -12,7 +12,7 @@ from pydantic import AfterValidator, Field, StrictBool, StrictInt, StrictStr
 
 from gatepass.destinations import parse_destination
 from gatepass.errors import InvalidValueError
-from gatepass.globs import Globs, compile_globs
+from gatepass.globs import MAX_ALTERNATIVES, Globs, compile_globs
 from gatepass.http.paths import Path, PathGlobs, read_path
 from gatepass.pki.nodes import check_instance
 from gatepass.resources.backend import (
@@ -29,8 +29,35 @@ from gatepass.resources.connector_ref import OfferName
 from gatepass.resources.fields import LABEL, Duration, at_most, matching
 
 MAX_OFFERS = 64
+MAX_GLOB_CHARACTERS = 16 << 10
 
 Kind = Literal["http", "ws", "tcp", "udp", "postgres"]
+
+_GLOB_FIELDS = ("allow_paths", "allowPaths", "allow_remote_hints", "allowRemoteHints")
+
+
+def check_glob_budget(offers: object) -> object:
+    """Ask before any is compiled: a gateway does that on its loop, for whoever has a connector.
+
+    `offers` are models or mappings. Whatever else is wrong with them is left to validation.
+    """
+    size = 0
+    for offer in offers if isinstance(offers, list | tuple) else ():
+        fields = offer if isinstance(offer, Mapping) else getattr(offer, "__dict__", {})
+        for globs in map(fields.get, _GLOB_FIELDS):
+            if isinstance(globs, list | tuple):
+                size += sum(_expanded_size(glob) for glob in globs if isinstance(glob, str))
+    if size > MAX_GLOB_CHARACTERS:
+        raise InvalidValueError(
+            f"their paths and hints may have {MAX_GLOB_CHARACTERS:,} characters in all, "
+            "and each comma doubles its pattern's count"
+        )
+    return offers
+
+
+def _expanded_size(glob: str) -> int:
+    """No less than it has once its braces are expanded."""
+    return (len(glob) + 1) * min(1 << glob.count(","), MAX_ALTERNATIVES)
 
 
 def _check_authority(authority: str) -> str:

@@ -59,7 +59,8 @@ def load(file: Path) -> Loaded:
     offered = (backend.offer.model_dump_json(exclude_defaults=True) for backend in backends)
     if len("".join(offered).encode()) > _MAX_OFFERED_BYTES:
         raise GatepassError(f"{file}: the backends' rules take over {_MAX_OFFERED_BYTES:,} bytes")
-    setup = Setup(settings.gateways, backends, settings.named_services, _dialer(file, settings))
+    dialer, drain_timeout = _dialer(file, settings), settings.drain_timeout.total_seconds()
+    setup = Setup(settings.gateways, backends, settings.named_services, dialer, drain_timeout)
     return Loaded(file, settings, setup)
 
 

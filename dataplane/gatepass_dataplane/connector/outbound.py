@@ -92,11 +92,8 @@ async def serving_outbound(
     loaded = current()
     caller, jobs = loaded.settings.caller, []
     assert caller is not None
-    if caller.key_file and caller.identity:
-        ca_file = loaded.locate(caller.ca_file) if caller.ca_file else ca_file
-        assert ca_file is not None
-        key = FileKey(loaded.locate(caller.key_file))
-        context = Credentials(key, ca_file, caller.identity, caller.identity_oid).context
+    if not caller.service_account:
+        context = _PinnedKey(current, ca_file).context
     else:
         pod = _PodKey(current, caller.identity_oid)
         await pod.enrol_patiently()
@@ -108,6 +105,33 @@ async def serving_outbound(
             yield
     finally:
         await gateways.close()
+
+
+class _PinnedKey:
+    """The key and the identity that the file names now. While those are broken, the last do."""
+
+    def __init__(self, current: Callable[[], Loaded], ca_file: Path | None) -> None:
+        self._current = current
+        self._ca_file = ca_file
+        self._context = self._load()
+
+    def context(self) -> ssl.SSLContext:
+        try:
+            self._context = self._load()
+        except GatepassError as error:
+            log.warning("keeping the previous credentials", reason=str(error))
+        return self._context
+
+    def _load(self) -> ssl.SSLContext:
+        loaded = self._current()
+        caller = loaded.settings.caller
+        assert caller is not None
+        ca_file = loaded.locate(caller.ca_file) if caller.ca_file else self._ca_file
+        assert ca_file is not None
+        assert caller.key_file is not None
+        assert caller.identity is not None
+        key = FileKey(loaded.locate(caller.key_file))
+        return Credentials(key, ca_file, caller.identity, caller.identity_oid).context()
 
 
 class _PodKey:

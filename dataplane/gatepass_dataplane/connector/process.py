@@ -12,7 +12,7 @@ from gatepass.joining.reach import through_gateway
 from gatepass.logs import get_logger
 from gatepass.pki.certificates import Role
 from gatepass.reloading import Reloader
-from gatepass.service import background, on_hangup
+from gatepass.service import allow_many_files, background, on_hangup
 from gatepass_dataplane.connector.loading import Loaded, load
 from gatepass_dataplane.connector.service import Connector
 
@@ -32,6 +32,7 @@ class ConnectorProcess:
 
     async def run(self) -> None:
         """Until it is cancelled. Then backends drain first, as they may be using an initiator."""
+        allow_many_files()
         reloader = Reloader("configuration", self._files, self._load_again)
         on_hangup(reloader.request)
         self._loaded = reloader.initial

@@ -51,6 +51,7 @@ class Setup:
     services: Sequence[str] = ()
     """None of them stands for all that its certificate names."""
     dialer: Dialer = field(default_factory=Dialer)
+    drain_timeout: float = 0
 
 
 class Connector:
@@ -70,14 +71,14 @@ class Connector:
         self.reconfigure(setup)
 
     @asynccontextmanager
-    async def running(self, drain_timeout: float = 0) -> AsyncIterator[None]:
-        """As the block ends, open streams get `drain_timeout` seconds."""
+    async def running(self) -> AsyncIterator[None]:
+        """As the block ends, open streams get the setup's `drain_timeout`."""
         try:
             async with background(self._stay_linked()):
                 yield
         finally:
-            self._trouble = "it is draining"
-            await asyncio.gather(*(link.drain(drain_timeout) for link in self._lingering))
+            self._trouble, timeout = "it is draining", self._setup.drain_timeout
+            await asyncio.gather(*(link.drain(timeout) for link in self._lingering))
             await asyncio.gather(*self._lingering.values(), return_exceptions=True)
 
     def why_not_ready(self) -> str | None:

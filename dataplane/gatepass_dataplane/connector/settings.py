@@ -5,12 +5,12 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, Field, StrictBool, StrictStr
+from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, StrictStr
 
-from gatepass.connectors.offers import MAX_OFFERS, InstanceName, ServiceName
+from gatepass.connectors.offers import MAX_OFFERS, InstanceName, ServiceName, check_glob_budget
 from gatepass.destinations import Destination, parse_destination, parse_listen_address
 from gatepass.errors import InvalidValueError
-from gatepass.identities import check_free_name
+from gatepass.identities import check_identity
 from gatepass.pki.certificates import DEFAULT_IDENTITY_OID, check_oid
 from gatepass.pki.nodes import MAX_SERVICES
 from gatepass.resources.base import Fault, Model
@@ -20,8 +20,6 @@ from gatepass_dataplane.connector.backends import LocalBackend
 from gatepass_dataplane.sidecar.settings import Surfaces
 
 MAX_GATEWAYS = 16
-
-_FIXED = ("state", "instance", "join", "metrics", "caller", "initiators", "relay")
 
 
 def _parse_path(text: str) -> Path:
@@ -47,6 +45,9 @@ def _check_proxy(url: str) -> str:
     return url
 
 
+_Backends = Annotated[
+    tuple[LocalBackend, ...], Field(max_length=MAX_OFFERS), BeforeValidator(check_glob_budget)
+]
 _Proxy = Annotated[StrictStr, Field(max_length=2048), AfterValidator(_check_proxy)]
 _Path = Annotated[Path, written_as("path", _parse_path, str, native=Path, max_length=4096)]
 _Gateway = Annotated[
@@ -75,7 +76,7 @@ class Join(Model):
 class Caller(Model):
     """Who the initiators and the relay act as. A connector's own key holds no permission."""
 
-    identity: Annotated[StrictStr, AfterValidator(check_free_name)] | None = None
+    identity: Annotated[StrictStr, AfterValidator(check_identity)] | None = None
     key_file: _Path | None = None
     ca_file: _Path | None = None
     service_account: StrictBool = False
@@ -103,7 +104,7 @@ class Settings(Surfaces):
     service: ServiceName | None = None
     services: tuple[ServiceName, ...] = Field(default=(), max_length=MAX_SERVICES)
     instance: InstanceName | None = None
-    backends: tuple[LocalBackend, ...] | None = Field(default=None, max_length=MAX_OFFERS)
+    backends: _Backends | None = None
     """Without the list it neither joins nor registers. With an empty one it does both."""
     caller: Caller | None = None
     metrics: _Listen | None = None
@@ -115,10 +116,24 @@ class Settings(Surfaces):
 
     def needing_restart(self, running: "Settings") -> list[str]:
         """The fields that differ from those in use, and that a reload cannot change."""
-        changed = [name for name in _FIXED if getattr(self, name) != getattr(running, name)]
-        if (self.backends is None) != (running.backends is None):
-            changed.append("whether there is a list of backends")
-        return changed
+        before = running._fixed()
+        return [name for name, value in self._fixed().items() if value != before[name]]
+
+    def _fixed(self) -> dict[str, object]:
+        caller = self.caller
+        return {
+            "state": self.state,
+            "instance": self.instance,
+            "metrics": self.metrics,
+            "initiators": self.initiators,
+            "relay": self.relay,
+            "caller.serviceAccount": caller and caller.service_account,
+            "caller.namespace": caller and caller.namespace,
+            "caller.identityOid": caller and caller.identity_oid,
+            "join.serviceAccountTokenFile": self.join.service_account_token_file,
+            "join.caFile": self.join.ca_file,
+            "whether there is a list of backends": self.backends is None,
+        }
 
     def faults(self) -> Iterator[Fault]:
         yield from super().faults()
