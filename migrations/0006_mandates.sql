@@ -16,9 +16,11 @@ CREATE TABLE gatepass_derivations (
     id        text PRIMARY KEY,
     namespace text NOT NULL,
     name      text NOT NULL,
-    holder    text NOT NULL,
+    holder    text NOT NULL,  -- the fingerprint of its key
+    identity  text NOT NULL,  -- the sub-agent's
+    row_count integer NOT NULL,
     not_after timestamptz NOT NULL,
-    body      bytea NOT NULL CHECK (octet_length(body) <= 131072),
+    body      text NOT NULL CHECK (octet_length(body) <= 131072),
     signer    bytea NOT NULL,
     signature bytea NOT NULL
 );

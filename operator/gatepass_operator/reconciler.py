@@ -199,7 +199,14 @@ class Reconciler:
             previous = replace(previous, notary=self._notary.credential)
         # Signing thousands of leases takes seconds, and the loop may be carrying tunnels.
         self.plan = await asyncio.to_thread(
-            plan, resources, secrets, enrolments, previous, utc_now(), seen
+            plan,
+            resources,
+            secrets,
+            enrolments,
+            previous,
+            utc_now(),
+            seen,
+            self._roster.derivations,
         )
         for event, details in events_between(previous, self.plan):
             self._audit.append(event, details)

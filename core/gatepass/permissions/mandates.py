@@ -3,6 +3,7 @@
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ from gatepass.errors import InvalidValueError
 from gatepass.permissions.ids import derivation_of, owner_of
 from gatepass.permissions.reasons import Reason
 from gatepass.permissions.scopes import Scopes
+from gatepass.times import format_time
 
 if TYPE_CHECKING:
     from gatepass.permissions.decision import Grant
@@ -32,6 +34,8 @@ class Mandate:
     root_destination: str | None = None
     """The root's, if it is wider. Only a delegation of that counts: one of the narrower
     destination might admit addresses that the root cannot reach."""
+    ends: datetime | None = None
+    """When the renewals of its lease stop. It is given only where it bounds a derivation."""
 
     @property
     def mode(self) -> str:
@@ -48,6 +52,7 @@ class Mandate:
             "lineage": self.lineage or None,
             "root_actor": self.root_actor,
             "root_destination": self.root_destination,
+            "ends": self.ends and format_time(self.ends),
         }
         given = {name: value for name, value in fields.items() if value is not None}
         return json.dumps(given, separators=(",", ":")) if given else ""
@@ -79,12 +84,13 @@ def read_mandate(text: str) -> Mandate:
             lineage=_texts(fields, "lineage") or (),
             root_actor=_typed(fields, "root_actor", str),
             root_destination=_typed(fields, "root_destination", str),
+            ends=datetime.fromisoformat(fields["ends"]) if "ends" in fields else None,
         )
-    except (ValueError, TypeError, RecursionError, InvalidValueError):
-        mandate = None
-    if mandate is None or mandate.text != text or not 0 <= mandate.remaining_hops <= MAX_HOPS:
-        raise InvalidValueError("the permission's mandate is malformed, or from a later release")
-    return mandate
+        if mandate.text == text and 0 <= mandate.remaining_hops <= MAX_HOPS:
+            return mandate
+    except (ValueError, TypeError, OverflowError, RecursionError):
+        pass
+    raise InvalidValueError("the permission's mandate is malformed, or from a later release")
 
 
 def _typed(fields: object, name: str, kind: type) -> Any:

@@ -1,11 +1,13 @@
 """Reading the evidence for decisions: many questions, one query, one snapshot."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import datetime
 from typing import Any
 
 import asyncpg
 
+from gatepass.destinations import parse_pattern
 from gatepass.errors import InvalidValueError
 from gatepass.permissions.decision import Candidate, Evidence, Question, patterns_covering
 from gatepass.permissions.mandates import PLAIN, Mandate, read_mandate
@@ -15,6 +17,11 @@ from gatepass.registry.database import Connection
 MAX_CANDIDATES = 256
 """For one question. One agent may act for this many subjects at one destination."""
 SL5_CANDIDATES = 16
+_MAX_LISTED = 1024
+_DESTINATIONS = """
+    SELECT DISTINCT destination FROM permission_registry
+    WHERE subject_identity = $1 AND subject_public_key_spki_der = $2 ORDER BY 1
+"""
 
 
 def time_column(column: str) -> str:
@@ -108,6 +115,25 @@ async def read_evidence(
             candidates[index].append(_candidate(record, questions[index].subject))
     found = [Evidence(tuple(each), flag) for each, flag in zip(candidates, known, strict=True)]
     return found, records[0][1]
+
+
+async def has_rows(connection: Connection, subject: Subject) -> bool:
+    return await connection.fetchval(f"{_DESTINATIONS} LIMIT 1", *subject) is not None
+
+
+async def read_all_evidence(connection: Connection, subject: Subject) -> dict[Question, Evidence]:
+    """For each destination that the subject has rows for, the evidence about just those rows."""
+    questions = []
+    for (text,) in await connection.fetch(f"{_DESTINATIONS} LIMIT {_MAX_LISTED}", *subject):
+        with suppress(InvalidValueError):
+            questions.append(Question(subject, parse_pattern(text)))
+    found = (await read_evidence(connection, questions))[0] if questions else []
+    return {
+        question: Evidence(
+            tuple(c for c in each.candidates if c.row.destination == str(question.destination))
+        )
+        for question, each in zip(questions, found, strict=True)
+    }
 
 
 def _candidate(record: asyncpg.Record, subject: Subject) -> Candidate:

@@ -191,7 +191,8 @@ class PermissionSpec(Model):
     @property
     def mandate(self) -> Mandate:
         scopes = self.scopes.as_scopes() if self.scopes else Scopes()
-        return Mandate(self.on_behalf_of, scopes, self.max_hops or 0)
+        ends = self.not_after if self.max_hops else None
+        return Mandate(self.on_behalf_of, scopes, self.max_hops or 0, ends=ends)
 
     def faults(self) -> Iterator[Fault]:
         yield from interval_faults(self.not_before, self.not_after)

@@ -239,7 +239,7 @@ class Authorizer:
                 and not self._still_stands(case, now)
             ):
                 verdict = decide(case.question, case.evidence, self.bundle, now)
-                if only_allows and isinstance(verdict, Deny):
+                if only_allows and _lost(case.verdict, verdict):
                     held_back.append(case)
                 else:
                     self._announce(case, verdict)
@@ -263,14 +263,20 @@ class Authorizer:
             del self._cases_by_identity[identity]
 
 
+def _lost(old: Allow, new: Verdict) -> set[str]:
+    """The rows that no longer grant. Those that remain may be for other subjects."""
+    kept = new.grants if isinstance(new, Allow) else ()
+    return {each.row.permission_id for each in old.grants}.difference(
+        each.row.permission_id for each in kept
+    )
+
+
 def _awaits_bundle(old: Verdict, new: Verdict) -> bool:
     """Whether a row that grants has been replaced by one whose bundle may still be on its way."""
     if not isinstance(old, Allow):
         return False
-    held = {grant.row.permission_id for grant in old.grants}
+    lost = _lost(old, new)
     if isinstance(new, Deny):
-        return new.reason.check is Check.BUNDLE and new.permission_id in held
-    # Other grants remain, but they may be for other subjects, and so keep no tunnel of its open.
-    lost = held - {grant.row.permission_id for grant in new.grants}
+        return new.reason.check is Check.BUNDLE and new.permission_id in lost
     awaited = {each.permission_id for each in new.denials if each.reason.check is Check.BUNDLE}
     return bool(lost) and lost <= awaited

@@ -16,6 +16,7 @@ from gatepass.registry.database import Database, Pool
 from gatepass.times import utc_now
 from gatepass_operator.authority.admitting import Admissions
 from gatepass_operator.authority.answering import Authenticate, Bearer, Peers
+from gatepass_operator.authority.deriving import Deriver
 from gatepass_operator.authority.enrolling import Enroller
 from gatepass_operator.serving import serve_https
 
@@ -60,7 +61,8 @@ class Authority:
         admissions = Admissions(
             ca, self.pool, self._audit, self.repeats, self.peers, self._authenticate
         )
-        routes = [*admissions.routes(), *more]
+        deriver = Deriver(ca, self.pool, self._audit, self.peers)
+        routes = [*admissions.routes(), *deriver.routes(), *more]
         try:
             async with serve_https(
                 routes, address, certify, clients_ca_pem=certificate_pem(ca.certificate)

@@ -7,6 +7,7 @@ from gatepass.permissions.rows import PermissionRow
 from gatepass.resources.aauth_policy import AAuthPolicy
 from gatepass.times import format_time
 from gatepass_operator.plan.claimants import Claimant
+from gatepass_operator.plan.descendants import DERIVATION
 from gatepass_operator.plan.leases import says_the_same
 from gatepass_operator.plan.planner import Plan
 
@@ -18,12 +19,14 @@ def events_between(previous: Plan, current: Plan) -> Iterator[Event]:
     yield from _claim_events(previous, current)
     yield from _route_events(previous, current)
     for mark in current.revocations.keys() - previous.revocations.keys():
-        yield "registry.revoked", {"resource": str(mark.owner), "destination": mark.destination}
-    for mark in previous.revocations.keys() - current.revocations.keys():
-        yield (
-            "registry.revocation_ended",
-            {"resource": str(mark.owner), "destination": mark.destination},
-        )
+        owner, what = mark
+        if owner.kind == DERIVATION:
+            yield "derivation.ended", {"namespace": owner.namespace, "derivation": what}
+        else:
+            yield "registry.revoked", {"resource": str(owner), "destination": what}
+    for owner, what in previous.revocations.keys() - current.revocations.keys():
+        if owner.kind != DERIVATION:
+            yield "registry.revocation_ended", {"resource": str(owner), "destination": what}
     renewed: list[PermissionRow] = []
     for ref in sorted(current.replanned):
         old, new = previous.rows_of(ref), current.rows_of(ref)

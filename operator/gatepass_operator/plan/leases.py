@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 
+from gatepass.deriving.records import MAX_DERIVED_ROWS, Derivation
 from gatepass.destinations import Destination
 from gatepass.errors import InvalidValueError
 from gatepass.permissions.bundle import MAX_LEASE, RevokedLeases
@@ -40,6 +41,8 @@ class Settings:
     """What one gateway's secrets may take. A Kubernetes Secret holds 1 MiB."""
     max_revoked: int = 50_000
     """Beyond this many entries in the bundle, it is cheaper to sign every lease anew."""
+    max_ended: int = 10_000
+    """How many derivations that have ended are remembered one by one. A ConfigMap holds 1 MiB."""
 
 
 def check_lease(lease: timedelta) -> timedelta:
@@ -59,6 +62,8 @@ class Terms:
     """The pinned key, or each enrolled key of the ServiceAccount, with its end."""
     revoked: frozenset[str]
     """Destinations whose rows someone has revoked in the registry."""
+    derivations: tuple[Derivation, ...] = ()
+    """Each after its parent."""
 
 
 @dataclass(frozen=True)
@@ -83,7 +88,8 @@ class Lessor:
     revoked_leases: Mapping[str, RevokedLeases]
     now: datetime
 
-    def plan(self, terms: Terms, previous: PermissionPlan | None) -> PermissionPlan:
+    def plan(self, terms: Terms, previous: PermissionPlan | None, used: int = 0) -> PermissionPlan:
+        """`used` counts the other rows of its namespace."""
         permission, signer = terms.permission, terms.signer
         if fault := _signer_fault(permission, signer, self.settings.admin_namespace):
             return PermissionPlan(terms, Status(fault.reason, fault.message))
@@ -101,6 +107,10 @@ class Lessor:
             window, fault = self._window(permission, signer, destination)
             faults.append(fault)
             rows += [offline] if offline else self._leases(terms, signer, destination, window, held)
+        if terms.derivations and not permission.spec.signatures:
+            rows += self._derived(
+                terms, signer, rows, held, self._spare(permission, used + len(rows))
+            )
         return PermissionPlan(
             terms,
             status_of(list(filter(None, faults)), "it is signed"),
@@ -143,22 +153,54 @@ class Lessor:
         window: Interval,
         held: Mapping[str, PermissionRow],
     ) -> Iterator[PermissionRow]:
-        assert signer.private_key is not None
         for subject, subject_ends in terms.subjects.items():
-            allowed = Interval(
-                not_before=max(window.not_before, self.leases_since),
-                not_after=min(window.not_after, subject_ends),
-            )
-            fresh = terms.permission.row(destination, subject, self.now, self.now, lease=True)
-            old = held.get(fresh.permission_id)
-            if old is not None and says_the_same(old, fresh) and self._stands(old, allowed):
-                yield old  # also once it has expired, so that its holder is told why
-            elif window.is_active(self.now) and self.now < subject_ends:
-                start = self._start(fresh.permission_id, old)
-                end = min(start + self.settings.lease, allowed.not_after)
-                if start < end:
-                    lease = replace(fresh, not_before=start, not_after=end)
-                    yield lease.signed_by(signer.private_key)
+            end = min(window.not_after, subject_ends)
+            wanted = terms.permission.row(destination, subject, window.not_before, end, lease=True)
+            if lease := self._lease(wanted, signer, held):
+                yield lease
+
+    def _spare(self, permission: Permission, used: int) -> int:
+        """Derived rows leave part of a namespace's budget free, lest they crowd out its pods."""
+        if permission.metadata.namespace == self.settings.admin_namespace:
+            return MAX_DERIVED_ROWS
+        return min(MAX_DERIVED_ROWS, self.settings.rows_per_namespace * 3 // 4 - used)
+
+    def _derived(
+        self,
+        terms: Terms,
+        signer: Signer,
+        roots: Iterable[PermissionRow],
+        held: Mapping[str, PermissionRow],
+        spare: int,
+    ) -> list[PermissionRow]:
+        """A derived lease lies within its parent's, so it ends with that whatever the cause."""
+        parents: dict[tuple[str | None, Subject], list[PermissionRow]] = {}
+        for root in roots:
+            parents.setdefault((None, root.subject), []).append(root)
+        rows: list[PermissionRow] = []
+        for each in terms.derivations:
+            wanted = each.rows_under(parents.get((each.parent, each.holder), ()))
+            if len(rows) + len(wanted) <= spare:
+                leases = list(filter(None, (self._lease(row, signer, held) for row in wanted)))
+                parents[each.id, each.subject] = leases
+                rows += leases
+        return rows
+
+    def _lease(
+        self, wanted: PermissionRow, signer: Signer, held: Mapping[str, PermissionRow]
+    ) -> PermissionRow | None:
+        """`wanted` spans all the time for which it may be granted."""
+        assert signer.private_key is not None
+        since = max(wanted.not_before, self.leases_since)
+        allowed = Interval(not_before=since, not_after=wanted.not_after)
+        old = held.get(wanted.permission_id)
+        if old is not None and says_the_same(old, wanted) and self._stands(old, allowed):
+            return old  # also once it has expired, so that its holder is told why
+        start = self._start(wanted.permission_id, old)
+        end = min(start + self.settings.lease, wanted.not_after)
+        if not (wanted.is_active(self.now) and start < end):
+            return None
+        return replace(wanted, not_before=start, not_after=end).signed_by(signer.private_key)
 
     def _stands(self, lease: PermissionRow, allowed: Interval) -> bool:
         """Whether it is within what is allowed, and not due for a renewal that would extend it."""

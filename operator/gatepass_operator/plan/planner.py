@@ -23,6 +23,14 @@ from gatepass.resources.signing_key import SigningKey
 from gatepass.times import FOREVER
 from gatepass_operator.plan.claimants import Claimant, Claiming, Setting
 from gatepass_operator.plan.claims import resolve_claimants, secrets_wanted
+from gatepass_operator.plan.descendants import (
+    DERIVATION,
+    Derivations,
+    Families,
+    families,
+    newly_ended,
+    with_ended,
+)
 from gatepass_operator.plan.gateways import DEFAULT_GATEWAY as DEFAULT_GATEWAY
 from gatepass_operator.plan.gateways import (
     bundle_for,
@@ -56,6 +64,7 @@ class Seen:
 
 
 NOTHING_SEEN = Seen()
+NO_DERIVATIONS: Derivations = {}
 
 
 @dataclass(frozen=True)
@@ -71,6 +80,8 @@ class Plan:
 
     resources: Mapping[Ref, Resource] = field(default_factory=dict)
     enrolments: Enrolments = field(default_factory=dict)
+    families: Families = field(default_factory=dict)
+    """The derivations that have not ended."""
     signing_keys: Mapping[Ref, SigningKey] = field(default_factory=dict)
     gateways: Mapping[Ref, Gateway] = field(default_factory=dict)
     services: Mapping[Ref, Claiming] = field(default_factory=dict)
@@ -133,6 +144,7 @@ def plan(
     previous: Plan,
     now: datetime,
     seen: Seen = NOTHING_SEEN,
+    derivations: Derivations = NO_DERIVATIONS,
 ) -> Plan:
     """The plan keeps its arguments to compare them with the next ones, so do not change them."""
     changed = _differing(resources, previous.resources)
@@ -141,11 +153,16 @@ def plan(
     revoked_keys = {
         ref.name: each for ref, each in by_owner(revocations).items() if ref in signing_keys
     }
+    ending = newly_ended(
+        derivations, previous.families, seen.marks, (previous.resources, resources), revocations
+    )
+    ended = with_ended(previous.revocations, ending, derivations, previous.settings.max_ended, now)
     draft = replace(
         previous,
         resources=resources,
         enrolments=enrolments,
-        revocations=revocations,
+        families=families(derivations, ended, now),
+        revocations=revocations | ended,
         signing_keys=signing_keys,
         gateways=_of_kind(Gateway, previous.gateways, resources, changed),
         services={
@@ -181,9 +198,9 @@ def _of_kind(
 
 def _affected(draft: Plan, previous: Plan, changed: set[Ref], now: datetime) -> set[Ref]:
     """The resources whose terms have changed, or whose time has come."""
-    affected = changed | {
-        mark.owner for mark in draft.revocations.keys() ^ previous.revocations.keys()
-    }
+    marks = draft.revocations.keys() ^ previous.revocations.keys()
+    affected = changed | _differing(draft.families, previous.families)
+    affected.update(mark.owner for mark in marks if mark.owner.kind != DERIVATION)
     signers = _differing(draft.signers, previous.signers)
     identities = _differing(draft.enrolments, previous.enrolments)
     if signers or identities or now >= previous.next_change:
@@ -210,7 +227,8 @@ def _with_permissions(draft: Plan, previous: Plan, affected: set[Ref], now: date
         old, new = permissions.pop(ref, None), None
         if isinstance(resource := draft.resources.get(ref), Permission):
             terms = _terms(resource, draft, revoked.get(ref, frozenset()))
-            new = lessor.over_budget(terms, used[ref.namespace]) or lessor.plan(terms, old)
+            others = used[ref.namespace]
+            new = lessor.over_budget(terms, others) or lessor.plan(terms, old, others)
             permissions[ref] = new
             used[ref.namespace] += len(new.rows)
             listed |= new.offline_digests
@@ -255,10 +273,11 @@ def _with_earlier_leases_void(draft: Plan, now: datetime) -> Plan:
 
 def _terms(permission: Permission, draft: Plan, revoked: frozenset[str]) -> Terms:
     signer = draft.signers.get(permission.spec.signing_key_ref)
+    family = draft.families.get(permission.ref, ())
     if pinned := permission.pinned_subject:
-        return Terms(permission, signer, pinned.identity, {pinned: FOREVER}, revoked)
+        return Terms(permission, signer, pinned.identity, {pinned: FOREVER}, revoked, family)
     identity = identity_of(permission)
-    return Terms(permission, signer, identity, draft.enrolments.get(identity, {}), revoked)
+    return Terms(permission, signer, identity, draft.enrolments.get(identity, {}), revoked, family)
 
 
 def _with_withdrawn(

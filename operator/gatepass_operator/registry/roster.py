@@ -1,10 +1,11 @@
-"""The enrolments that count: signed by our authority, unexpired, and with a living holder."""
+"""The enrolments and derivations that count: signed by our authority, and unexpired."""
 
 from collections.abc import Callable, Sequence
 from datetime import datetime
 
 from cryptography import x509
 
+from gatepass.deriving.store import read_derivations, read_ids
 from gatepass.permissions.rows import Subject
 from gatepass.registry.database import Connection
 from gatepass_operator.authority.enrolments import (
@@ -13,6 +14,7 @@ from gatepass_operator.authority.enrolments import (
     mark_planned,
     read_enrolments,
 )
+from gatepass_operator.plan.descendants import Derivations
 from gatepass_operator.plan.planner import Enrolments
 
 
@@ -22,6 +24,7 @@ class Roster:
         self._is_genuine: dict[Enrolment, bool] = {}
         self._current: Enrolments = {}
         self._waiting: list[Subject] = []
+        self.derivations: Derivations = {}
 
     async def read(self, connection: Connection, now: datetime) -> None:
         """Read them again, verify those that are new, and clear away what can never count."""
@@ -33,6 +36,10 @@ class Roster:
         }
         if expired := [each for each in self._is_genuine if each.not_after <= now]:
             await delete_enrolments(connection, expired)
+        ids = await read_ids(connection, now)
+        kept = {name: each for name, each in self.derivations.items() if name in ids}
+        new = await read_derivations(connection, ids - kept.keys(), self._authorities)
+        self.derivations = kept | {each.id: each for each in new}
 
     async def acknowledge(self, connection: Connection, written: Enrolments) -> None:
         """Tell the sidecars that wait for their first rows."""

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 from gatepass.registry.database import Connection
 from gatepass.resources.base import Ref
+from gatepass_operator.plan.descendants import mark_of_row
 from gatepass_operator.plan.planner import Plan, Seen, permission_ref
 from gatepass_operator.plan.revocations import Mark
 
@@ -56,6 +57,8 @@ async def read_sightings(connection: Connection, plan: Plan) -> Sightings:
         row = RevokedRow(*record)
         if row.kind == "key":
             revoked[row] = Mark(Ref("SigningKey", "", row.name), row.destination)
+        elif mark := mark_of_row(row.name):
+            revoked[row] = mark
         elif owner := permission_ref(row.name):
             # Whoever revoked the row may have changed its destination too.
             revoked[row] = Mark(owner, (plan.row(row.name) or row).destination)

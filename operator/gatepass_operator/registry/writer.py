@@ -13,6 +13,7 @@ from gatepass.errors import GatepassError
 from gatepass.permissions.rows import PermissionRow, Subject
 from gatepass.registry.database import Connection
 from gatepass.registry.lookup import interval_columns, interval_fields, stored_mandate
+from gatepass_operator.plan.descendants import mark_of_row
 from gatepass_operator.plan.planner import Plan, permission_ref
 from gatepass_operator.plan.revocations import Mark
 from gatepass_operator.registry.keys import delete_unplanned_keys, write_keys
@@ -127,7 +128,7 @@ async def _write_rows(
         if owner is None or stored.revoked_at or missing.get(name) == stored:
             missing.pop(name, None)
         elif name not in missing:
-            is_revoked = Mark(owner, stored.destination) in plan.revocations
+            is_revoked = (mark_of_row(name) or Mark(owner, stored.destination)) in plan.revocations
             (unrevoked if is_revoked else surplus).append(name)
     for statement, names in ((_DELETE, surplus), (_REVOKE, unrevoked)):
         if names:

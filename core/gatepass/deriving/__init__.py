@@ -1,0 +1,1 @@
+"""Passing part of a permission on to a sub-agent."""
