@@ -38,6 +38,9 @@ def up(
             help="Tunnel a local port, or a Unix socket at a path, to a destination.",
         ),
     ] = None,
+    surfaces: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Initiators and a sandbox relay, as YAML.")
+    ] = None,
     enforce: Annotated[
         bool,
         typer.Option("--enforce", help="Confine COMMAND, so that the sidecar is its only exit."),
@@ -64,19 +67,21 @@ def up(
     from gatepass_cli.local.control_plane import advertised_hosts
     from gatepass_cli.local.up import UpOptions, up
     from gatepass_dataplane.sidecar.forwards import parse_forward
+    from gatepass_dataplane.sidecar.surfaces import read_surfaces
     from gatepass_operator.plan.leases import check_lease
 
     if enforce and not command:
         raise InvalidValueError("--enforce confines a command: give one after --")
     if enforce and sys.platform != "linux":
         raise InvalidValueError("--enforce needs Linux")
-    if account is None and (command or forward):
+    if account is None and (command or forward or surfaces):
         account = "default/default"
     options = UpOptions(
         paths=files,
         state=state,
         identity=None if account is None else parse_service_account(account),
         forwards=[parse_forward(each) for each in forward or ()],
+        surfaces=read_surfaces(surfaces),
         database_url=database_url,
         lease=check_lease(parse_duration(lease)),
         otlp_endpoint=otlp_endpoint,

@@ -31,6 +31,7 @@ from gatepass_dataplane.gateway.authorizer import RegistryAccess
 from gatepass_dataplane.gateway.service import Gateway, GatewayConfig
 from gatepass_dataplane.sidecar.enrolled_key import EnrolledKey
 from gatepass_dataplane.sidecar.forwards import Forward
+from gatepass_dataplane.sidecar.settings import Surfaces
 from gatepass_operator.file_source import FileSource
 from gatepass_operator.plan.planner import Plan
 from gatepass_operator.state import StateFolder
@@ -48,6 +49,7 @@ class UpOptions(FileOptions):
     identity: str | None
     """The ServiceAccount that gets a sidecar."""
     forwards: Sequence[Forward]
+    surfaces: Surfaces
     otlp_endpoint: str | None
     command: Sequence[str]
     enforce: bool = False
@@ -179,12 +181,15 @@ class _Machine:
                 identity,
                 options.forwards,
                 self._authority.repeats,
+                options.surfaces,
                 state=self.state.path,
                 policy=options.paths,
                 inherited=self.inherited,
             )
         else:
-            self.agent = AgentSide(identity, options.forwards, self._authority.repeats)
+            self.agent = AgentSide(
+                identity, options.forwards, self._authority.repeats, options.surfaces
+            )
         await self.agent.start(client, self.stack)
 
     async def _follow_policy(self) -> None:

@@ -63,25 +63,32 @@ class Document:
 
     @classmethod
     def _open(cls, signed: Signed, authorities: Authorities) -> tuple[Self, x509.Certificate]:
-        """Nothing in the body is parsed until our CA is known to stand behind it."""
-        try:
-            signer = x509.load_der_x509_certificate(signed.signer)
-            spki = keys.spki_of(signer.public_key())
-        except (ValueError, x509.InvalidVersion, UnsupportedAlgorithm):
-            raise NotGenuineError("has a malformed certificate") from None
-        if not is_issued_by(signer, authorities):
-            raise NotGenuineError("has a certificate that is not from this installation's CA")
-        if not keys.verifies(spki, signed.body.encode(), signed.signature):
-            raise NotGenuineError("has a bad signature")
-        heading, _, fields = signed.body.partition("\n")
-        if heading != cls.heading:
-            raise NotGenuineError(f"is not of the format {cls.heading}; is it a later release's?")
-        if (role := role_of(signer)) is not cls.role:
-            raise NotGenuineError(f"is signed in the role {role}, not {cls.role}")
+        fields, signer = verified(signed, authorities, cls.heading, cls.role)
         try:
             return cls._reader().validate_python(json.loads(fields)), signer
         except (ValueError, RecursionError):
             raise NotGenuineError("is malformed") from None
+
+
+def verified(
+    signed: Signed, authorities: Authorities, heading: str, *roles: Role
+) -> tuple[str, x509.Certificate]:
+    """The body after its heading, and its signer. Nothing in it is parsed before this."""
+    try:
+        signer = x509.load_der_x509_certificate(signed.signer)
+        spki = keys.spki_of(signer.public_key())
+    except (ValueError, x509.InvalidVersion, UnsupportedAlgorithm):
+        raise NotGenuineError("has a malformed certificate") from None
+    if not is_issued_by(signer, authorities):
+        raise NotGenuineError("has a certificate that is not from this installation's CA")
+    if not keys.verifies(spki, signed.body.encode(), signed.signature):
+        raise NotGenuineError("has a bad signature")
+    first, _, fields = signed.body.partition("\n")
+    if first != heading:
+        raise NotGenuineError(f"is not of the format {heading}; is it a later release's?")
+    if (role := role_of(signer)) not in roles:
+        raise NotGenuineError(f"is signed in the role {role}, not {' or '.join(roles)}")
+    return fields, signer
 
 
 def check_dates(signer: x509.Certificate, *instants: datetime) -> None:
