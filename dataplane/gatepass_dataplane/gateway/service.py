@@ -190,7 +190,10 @@ class Gateway:
     def _start_inspection(self) -> list[Coroutine[Any, Any, None]]:
         """Its jobs. It subscribes to the notices, so this comes before those run."""
         # Imported here, so that SL5's mode does without the parsers.
+        from gatepass.deriving.asks import PERMISSIONS_HOST
         from gatepass_dataplane.backends.inspector import HttpInspector
+        from gatepass_dataplane.gateway.holders import Holders
+        from gatepass_dataplane.gateway.permissions_door import PermissionsDoor
         from gatepass_dataplane.postgres.inspector import PostgresInspector
 
         database, notices = self._config.registry.database, self._authorizer.notices
@@ -198,7 +201,9 @@ class Gateway:
         inspector = PostgresInspector(self._audit, approvals, database, notices)
         self._gate.databases = inspector
         self._gate.backends = self._http = HttpInspector(self._gate, database)
-        return [approvals.run(), inspector.run(), self._http.run()]
+        holders = Holders(self._authorizer, database, self._config.authority, self._signer)
+        self._gate.reserved[PERMISSIONS_HOST] = PermissionsDoor(self._gate, holders)
+        return [approvals.run(), inspector.run(), self._http.run(), holders.run()]
 
     def _signer(self) -> Credential:
         assert self._credential is not None
