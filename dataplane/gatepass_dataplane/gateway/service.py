@@ -28,7 +28,7 @@ from gatepass.pki.certificates import DEFAULT_IDENTITY_OID, Role, role_of
 from gatepass.pki.documents import Authorities
 from gatepass.registry.schema import check_schema
 from gatepass.reloading import Reloader
-from gatepass.service import background, on_hangup, stop_event, unless_stopped
+from gatepass.service import allow_many_files, background, on_hangup, stop_event, unless_stopped
 from gatepass.tunnel.links import Link
 from gatepass.tunnel.server import TunnelServer
 from gatepass.tunnel.tls import ServerContext, server_context
@@ -135,6 +135,7 @@ class Gateway:
     async def running(self) -> AsyncIterator[None]:
         """Serve while the block lasts. Tunnels still open at its end are cut: `drain` first."""
         config = self._config
+        allow_many_files()
         async with config.registry.database.connection() as connection:
             await check_schema(connection, sl5_only=config.bundle is None)
         async with AsyncExitStack() as stack:
