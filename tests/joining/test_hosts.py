@@ -1,7 +1,9 @@
 """The roles as separate processes, and `up` as a place to join."""
 
 import json
+import secrets
 import signal
+from urllib.parse import urlsplit
 
 import pytest
 
@@ -13,7 +15,8 @@ from gatepass.joining.reach import through_gateway
 from gatepass.pki.certificates import Role, load_certificates
 from gatepass.pki.nodes import hosts_of
 from gatepass.tunnel.tls import authority_context
-from tests.support.policy import Agent, gateway, permission, signing_key
+from tests.support.connectors import start_connector
+from tests.support.policy import Agent, gateway, permission, remote_backend, signing_key
 from tests.support.programs import GATEPASS
 from tests.support.roles import run, until_outcome
 from tests.support.tunnel import free_port
@@ -28,15 +31,24 @@ async def join(roles, address, token, folder="connector"):
     return identity
 
 
+@pytest.fixture
+async def gateways_url(database_url, sql):
+    """The login that docs/hosts.md has an administrator make."""
+    name, parts = f"gateways_{secrets.token_hex(4)}", urlsplit(database_url)
+    await sql.execute(f"CREATE ROLE {name} LOGIN PASSWORD 'p' IN ROLE gatepass_gateway")
+    yield parts._replace(netloc=f"{name}:p@{parts.netloc.rpartition('@')[2]}").geturl()
+    await sql.execute(f"DROP ROLE {name}")
+
+
 async def test_a_gateway_joins_follows_restarts_alone_and_is_revoked(
-    database_url, sql, roles, upstream
+    database_url, gateways_url, roles, upstream
 ):
     agent, listen = Agent(), f"127.0.0.1:{free_port()}"
     key = signing_key(upstream.address)
     roles.write_policy(key)
     authority = await roles.authority("--database-url", database_url, listen=listen)
     token = await roles.token("--role", "gateway", "--instance", "east")
-    east = await roles.joined_gateway("east", listen, database_url, token)
+    east = await roles.joined_gateway("east", listen, gateways_url, token)
     assert not {"ca.key", "signing-keys"} & {
         each.name for each in (roles.folder / "east").iterdir()
     }
@@ -58,7 +70,7 @@ async def test_a_gateway_joins_follows_restarts_alone_and_is_revoked(
                 await connector.reach.call(Call("GET", f"/v1/{file}"), context)
 
     assert await authority.stop() == await east.stop() == 0
-    east = await roles.joined_gateway("east", listen, database_url)
+    east = await roles.joined_gateway("east", listen, gateways_url)
     assert await (await roles.call(east, agent)).outcome(upstream.address) == 200
     assert await east.metric("gatepass_authority_up") == 0
 
@@ -70,6 +82,28 @@ async def test_a_gateway_joins_follows_restarts_alone_and_is_revoked(
     assert not (roles.folder / "east/secrets.json").exists()
     verified = await roles.admin("audit", "verify")
     assert verified.returncode == 0, verified.stdout
+
+
+async def test_revoking_a_connector_cuts_its_tunnels_at_another_hosts_gateway(
+    database_url, gateways_url, roles, upstream
+):
+    agent, name = Agent(), "api.default.gatepass.internal:80"
+    roles.write_policy(signing_key(name), permission(agent, name), remote_backend(kind="tcp"))
+    authority = await roles.authority("--database-url", database_url)
+    east, west = [
+        await roles.joined_gateway(
+            each, authority.address, gateways_url, await roles.token("--role", "gateway")
+        )
+        for each in ("east", "west")
+    ]
+    backends = [{"name": "echo", "url": f"tcp://127.0.0.1:{upstream.port}"}]
+    await start_connector(roles, [east], backends, instance="a")
+    caller = await roles.call(west, agent)
+    await until_outcome(caller, name, 200)
+    assert await (tunnel := await caller.connect(name)).echoes()
+    assert (await roles.admin("auth", "revoke", "a")).returncode == 0
+    assert await tunnel.is_cut()
+    await until_outcome(caller, name, "connector_unavailable")
 
 
 async def test_a_gateway_gets_the_files_of_the_gateway_that_its_token_names(database_url, roles):
