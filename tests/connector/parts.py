@@ -105,8 +105,8 @@ class Attended(asyncio.Protocol):
 class BareGateway:
     def __init__(self, plane):
         self.answer = Registered(warrants={SERVICE: plane.warrant()}).encode()
-        self.links, self._tasks = [], []
-        self.server = TunnelServer(plane.server_context(), Forwarder(), on_link=self._on_link)
+        self.links, self._tasks, self.forwarder = [], [], Forwarder()
+        self.server = TunnelServer(plane.server_context(), self.forwarder, on_link=self._on_link)
 
     async def open(self, order):
         return await self.links[-1].open(order)

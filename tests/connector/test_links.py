@@ -15,6 +15,7 @@ from gatepass.pki.ca import Credential
 from gatepass.pki.certificates import Role, load_certificates
 from gatepass.tunnel.datagrams import frame
 from gatepass.tunnel.errors import RefusedError
+from gatepass_dataplane.connector import desk
 from tests.connector.parts import SERVICE, ControlPlane, echoes, registered, setup
 from tests.support.tunnel import LOOPBACK
 from tests.support.waiting import DEADLINE, eventually
@@ -140,6 +141,24 @@ async def test_new_backends_leave_open_streams_alone(bench, upstream, other_upst
     assert await echoes(await gateway.open(bench.plane.order(offer="new")))
     assert (await refusal(gateway.open(bench.plane.order()))).status == 403
     assert (upstream.connections, other_upstream.connections, len(gateway.links)) == (1, 1, 1)
+
+
+@pytest.mark.parametrize("is_prompt", [True, False])
+async def test_an_order_under_old_rules_never_reaches_a_new_address(
+    bench, upstream, other_upstream, monkeypatch, is_prompt
+):
+    monkeypatch.setattr(desk, "HANDOVER_SECONDS", 100 if is_prompt else 0)
+    gateway = await bench.gateway()
+    connector = await bench.start([gateway], tcp(upstream))
+    stale = bench.plane.order(offer_revision=gateway.links[0].announcements[0].offers[0].revision)
+    connector.reconfigure(setup([gateway], {"url": tcp(other_upstream), "max_bytes": 9}))
+    if is_prompt:
+        assert await echoes(await gateway.open(stale))
+    else:
+        assert b"has changed" in (await refusal(gateway.open(stale))).body
+    assert (upstream.connections, other_upstream.connections) == (is_prompt, 0)
+    connector.reconfigure(setup([gateway]))
+    assert b"no backend" in (await refusal(gateway.open(stale))).body
 
 
 async def test_new_gateways_count_from_the_next_dial(bench, upstream):

@@ -84,7 +84,7 @@ class _Case(NamedTuple):
 def _offer_is_as_judged(case: _Case) -> Objection | None:
     if case.order.offer_revision in ("", case.offer.revision):
         return None
-    return Objection("backend_changed", "the connector has just changed this backend; try again")
+    return Objection("backend_changed", "the connector has changed this backend; try again")
 
 
 def _resource_leads_here(case: _Case) -> Objection | None:

@@ -6,7 +6,9 @@ reads the protocol, and it writes the audit record that says why a stream ended.
 
 import asyncio
 import os
+import time
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from gatepass.connectors import orders
@@ -26,26 +28,32 @@ from gatepass_dataplane.gateway import upstreams
 
 # Less than a gateway waits by default, so that it blames the backend and not the connector.
 DIAL_SECONDS = 8.0
+# Gateways take a moment to hear of a reload, and no caller should be refused meanwhile.
+HANDOVER_SECONDS = 5.0
 
 log = get_logger()
 
 
 class Desk:
-    """It stands for one version of the file. A stream that it opened outlives it."""
+    """A stream that it has opened goes on, whatever becomes of its backend."""
 
-    def __init__(
-        self,
-        services: Sequence[str],
-        instance: str,
-        backends: Iterable[LocalBackend],
-        warrants: Warrants,
-        resolver: upstreams.Resolver,
+    def __init__(self, warrants: Warrants, resolver: upstreams.Resolver) -> None:
+        self.catalogue = Catalogue((), "", {})
+        self._backends: dict[str, LocalBackend] = {}
+        self._replaced: dict[str, tuple[LocalBackend, float]] = {}
+        self._warrants = warrants
+        self._resolver = resolver
+
+    def offer(
+        self, services: Sequence[str], instance: str, backends: Iterable[LocalBackend]
     ) -> None:
+        now = time.monotonic()
+        self._replaced = {key: old for key, old in self._replaced.items() if old[1] > now}
+        for old in self._backends.values():
+            self._replaced[old.offer.revision] = old, now + HANDOVER_SECONDS
         self._backends = {backend.name: backend for backend in backends}
         offers = {name: backend.offer for name, backend in self._backends.items()}
         self.catalogue = Catalogue(tuple(services), instance, offers)
-        self._warrants = warrants
-        self._resolver = resolver
 
     async def serve(self, request: Request) -> None:
         """Returns when the stream has ended."""
@@ -54,11 +62,22 @@ class Desk:
         except InvalidValueError as error:
             _object(request, Objection("malformed", str(error)), {})
             return
-        warrant = self._warrants.of(order.service)
-        if objection := check_order(order, self.catalogue, warrant, utc_now()):
+        backend, warrant = self._as_judged(order), self._warrants.of(order.service)
+        offers = {backend.name: backend.offer} if backend else {}
+        if objection := check_order(
+            order, replace(self.catalogue, offers=offers), warrant, utc_now()
+        ):
             _object(request, objection, _describe(order))
-        else:
-            await self._relay(request, self._backends[order.offer], _describe(order))
+        elif backend:
+            await self._relay(request, backend, _describe(order))
+
+    def _as_judged(self, order: Order) -> LocalBackend | None:
+        """Rules and address go together, so old rules never reach a new address."""
+        current = self._backends.get(order.offer)
+        if current is None or current.offer.revision == order.offer_revision:
+            return current
+        old, until = self._replaced.get(order.offer_revision, (current, 0.0))
+        return old if time.monotonic() < until else current
 
     async def _relay(self, request: Request, backend: LocalBackend, about: dict[str, str]) -> None:
         ended = asyncio.Event()

@@ -79,7 +79,7 @@ class GatewayLink:
             await self._served.drain(timeout)
 
     def announce(self) -> None:
-        if self._control is None:
+        if self._control is None or self._failed.done():
             return
         if self._control.get_write_buffer_size() > _MAX_UNREAD_BYTES:
             self.fail(GatepassError("the gateway does not read the control stream"))

@@ -55,13 +55,11 @@ class Setup:
 
 
 class Connector:
-    desk: Desk
-
     def __init__(self, identity: Identity, setup: Setup, resolver: Resolver | None = None) -> None:
         self.registered = asyncio.Event()
         self._identity = identity
-        self._resolver = resolver or SystemResolver()
         self._warrants = Warrants()
+        self.desk = Desk(self._warrants, resolver or SystemResolver())
         self._redialling = Redialling(random.random)
         self._trouble = "it has not dialled yet"
         self._context: tuple[Credential, ssl.SSLContext] | None = None
@@ -87,8 +85,7 @@ class Connector:
     def reconfigure(self, setup: Setup) -> None:
         """Backends and services change at once, and the way to a gateway at the next dial."""
         node, self._setup = self._identity.node, setup
-        services = setup.services or node.services
-        self.desk = Desk(services, node.name, setup.backends, self._warrants, self._resolver)
+        self.desk.offer(setup.services or node.services, node.name, setup.backends)
         for link in filter(None, (self._link, *self._lingering)):
             link.announce()
 
@@ -96,7 +93,6 @@ class Connector:
         """The link goes on under the new certificate, unless that is for another key."""
         if self._link is not None and self._link_key != self._identity.node.fingerprint:
             self._link.fail(GatepassError("this connector has joined anew"))
-            self._link = None
         self.reconfigure(self._setup)
 
     def announcement(self) -> Announcement:
