@@ -188,6 +188,15 @@ def test_a_route_reaches_a_connector(served, far):
     assert (record["route"], record["instance"] in BOTH) == ("api", True)
 
 
+def test_a_gateway_that_holds_no_link_reaches_an_upstream_over_tls(served, far):
+    documents = gateway(http={"routes": [route()]}), aauth_policy(mode="Optional")
+    client = served.enter(httpx.Client(base_url=served.second_outside(), trust_env=False))
+    publish(served, *documents, upstreamCa=far.secure.ca_pem)
+    until(lambda: outcome(client.get("/secure")) == 200, "the other gateway's leases")
+    body = bytes(range(256)) * 8192
+    assert (outcome(client.put("/secure", content=body)), far.secure.last.body) == (200, body)
+
+
 def test_websockets_pass_under_either_kind(served, far):
     publish(served)
     assert (upgrade(served), far.site.last.target.split("/")[2]) == (101, "rest")

@@ -157,5 +157,6 @@ def test_a_stream_ends_with_its_own_permission_although_its_tunnel_stays(served,
                 next(alices)
         (closed,) = served.records("proxy_http_stream_closed")
         assert (closed["path"], closed["close_reason"] in reasons) == ("/a/events", True)
+        publish(served, grant(served, "b", onBehalfOf=BOB, notAfter="2100-01-01T00:00:00Z"))
         served.upstream.say("still here")
         assert next(bobs) == "data: still here"

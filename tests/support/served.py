@@ -31,6 +31,7 @@ from tests.support.policy import Agent, backend, gateway, permission, route, sig
 
 INTERNAL = "api.default.gatepass.internal"
 Seen = namedtuple("Seen", "method target headers body peer")
+_TESTERS = set()
 
 
 class Website:
@@ -103,6 +104,7 @@ class Served:
         self.installation, self._stack = installation, stack
         self.agent = Agent(f"tester-{secrets.token_hex(4)}")
         self.identity = self.agent.identity
+        _TESTERS.add(self.identity)
         self.upstream = self.website()
         self.outside = installation.up.endpoints["http"]
         self.trust = installation.state.trust
@@ -169,9 +171,15 @@ class Served:
                     " WHERE event LIKE %s AND at >= %s ORDER BY at, seq",
                     (event, self._since),
                 ).fetchall()
-            return len(rows) >= at_least and [[{"id": at, **json.loads(text)} for at, text in rows]]
+            found = [{"id": at, **json.loads(text)} for at, text in rows]
+            found = [each for each in found if not self._is_earlier(each.get("source_identity"))]
+            return len(found) >= at_least and [found]
 
         return until(read, f"{at_least} records of {event}")[0]
+
+    def _is_earlier(self, identity):
+        """The last test's streams may end after this one has begun."""
+        return identity != self.identity and identity in _TESTERS
 
 
 def address_of(url):

@@ -52,7 +52,7 @@ class Agent:
         if isinstance(found, Denial):
             chosen = {"on_behalf_of": choices.on_behalf_of, "permission": choices.permission}
             named = "".join(f" {name}: {value}" for name, value in chosen.items() if value)
-            raise Reason(found.value).problem(found.advice + named)
+            raise Reason[found.name].problem(found.advice + named)
         return found
 
     def renewed(self, caller: Caller) -> Sequence[Caller]:

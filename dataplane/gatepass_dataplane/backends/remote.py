@@ -136,5 +136,5 @@ class RemoteUpstreams:
         try:
             stream = await self._switchboard.open(line.instance, order)
         except NotOpenedError as error:
-            raise Reason(error.reason.value).problem(error.message) from None
+            raise Reason[error.reason.name].problem(error.message) from None
         stream.set_protocol(protocol())
