@@ -8,7 +8,7 @@ from pathlib import Path
 
 import uvloop
 
-from hack.bench import backends, cluster, control, databases, policies, tunnels
+from hack.bench import backends, cluster, connectors, control, databases, policies, tunnels
 from tests.support.roles import Roles
 
 BENCHMARKS = {
@@ -18,6 +18,9 @@ BENCHMARKS = {
     "sql-copy": lambda roles: databases.copy_memory(roles, options.short),
     "http": backends.cpu,
     "http-stream": backends.memory,
+    "connector": connectors.throughput,
+    "connector-crowd": connectors.crowd,
+    "connector-failover": connectors.failover,
     "policies": policies.costs,
     "revocation": control.revocation,
     "memory": control.idle_memory,

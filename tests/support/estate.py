@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from contextlib import AsyncExitStack, asynccontextmanager, nullcontext, suppress
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
 import httpx
 import yaml
@@ -145,9 +145,9 @@ class Balancer(asyncio.Protocol):
 class Pairs:
     """An authority, two gateways and two connectors, with requests flowing through them."""
 
-    def __init__(self, roles, host, in_private=nullcontext):
-        """Connectors are started within `in_private()`."""
-        self.roles, self._host, self._in_private = roles, host, in_private
+    def __init__(self, roles, host, inside=None):
+        """`inside` starts the connectors."""
+        self.roles, self._host, self._inside = roles, host, inside or roles
         self.gateways, self.connectors = {}, {}
         self.outcomes = []
         """When each request began and ended, and its status."""
@@ -162,10 +162,9 @@ class Pairs:
             await self.start_gateway(name, f"{self._host}:{free_port()}", token)
         addresses = [each.address for each in self.gateways.values()]
         for name, listed in (("one", addresses), ("two", addresses[::-1])):
-            with self._in_private():
-                self.connectors[name] = await start_connector(
-                    roles, listed, services.backends, instance=name
-                )
+            self.connectors[name] = await start_connector(
+                self._inside, listed, services.backends, instance=name
+            )
         loop = asyncio.get_running_loop()
         front = await loop.create_server(lambda: Balancer(addresses, tasks), self._host, 0)
         stack.callback(front.close)
@@ -227,8 +226,7 @@ class Pairs:
                 await self.until_whole()
                 outages[f"connector {name}"] = await self.kill(connector.process)
                 connector.token = None
-                with self._in_private():
-                    await connector.start()
+                await connector.start()
             for name, gateway in list(self.gateways.items()):
                 await self.until_whole()
                 outages[f"gateway {name}"] = await self.kill(gateway)

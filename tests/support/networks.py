@@ -77,6 +77,20 @@ class Namespace:
         return result.stdout
 
 
+class Within:
+    """`Roles`, whose long-lived processes start in `namespace`. Its commands still run here."""
+
+    def __init__(self, namespace, roles):
+        self._namespace, self._roles = namespace, roles
+
+    def start(self, *arguments, **options):
+        with self._namespace.entered():
+            return self._roles.start(*arguments, **options)
+
+    def __getattr__(self, name):
+        return getattr(self._roles, name)
+
+
 @contextmanager
 def edge_and_private():
     """This thread is in the edge's namespace while the block lasts. Yields the private one."""
