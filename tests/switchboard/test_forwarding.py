@@ -97,7 +97,7 @@ async def test_a_silent_replica_is_avoided_until_it_answers_and_loses_no_stream(
     conversation = await entry.converse("a")
     holder.door_answers.clear()
     await eventually(lambda: entry.picks() == {"b"}, "a probe to fail")
-    assert sample("gatepass_peers_unreachable") == 1
+    await eventually(lambda: sample("gatepass_peers_unreachable") == 2, "both others to count it")
     holder.door_answers.set()
     await eventually(lambda: entry.picks() == {"a", "b"}, "a probe to succeed")
     assert await conversation.echoes()

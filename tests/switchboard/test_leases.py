@@ -1,6 +1,8 @@
 """Write access to Postgres neither adds a route nor restores one."""
 
+import re
 from datetime import timedelta
+from pathlib import Path
 
 import pytest
 
@@ -10,7 +12,7 @@ from gatepass.pki.certificates import Role
 from gatepass.times import utc_now
 from gatepass_dataplane.switchboard import directory, publisher
 from gatepass_dataplane.switchboard.leases import Heartbeat, Lease, digest_of, summary
-from gatepass_dataplane.switchboard.trust import RejectedError
+from gatepass_dataplane.switchboard.trust import RejectedError, Rejection
 from tests.support.postgres import Link
 from tests.support.tunnel import echoed
 from tests.support.waiting import eventually
@@ -154,3 +156,11 @@ async def test_notices_bring_a_change_without_polling(site, monkeypatch):
     for name in "abc":
         await site.connect(holder, name)
         await reader.finds(name)
+
+
+async def test_the_documented_query_says_who_holds_what(site):
+    page = (Path(__file__).parents[2] / "docs/routing.md").read_text()
+    await site.publish([lease()])
+    rows = await site.sql.fetch(re.search(r"```sql\n(.*?)```", page, re.DOTALL)[1])
+    assert list(map(tuple, rows)) == [("127.0.0.1", "a")]
+    assert [reason for reason in Rejection if f"`{reason}`" not in page] == []

@@ -263,6 +263,17 @@ async def test_a_namespace_has_only_its_share(site, monkeypatch):
     await site.connect(gateway, "b")
 
 
+async def test_a_namespace_that_has_used_its_time_waits_alone(site, monkeypatch):
+    monkeypatch.setattr(shares, "BURST_SECONDS", 0)
+    monkeypatch.setattr(shares, "TIME_SHARE", 1e-9)
+    gateway = await site.replica()
+    await site.connect(gateway, "a")
+    waiting = await site.dial(gateway, "b")
+    theirs = site.issue(Role.CONNECTOR, services=("team/tools",))
+    await site.connect(gateway, credential=theirs, services=("team/tools",))
+    assert (waiting.answers, gateway.picks()) == ([], {"a"})
+
+
 async def test_links_work_while_postgres_is_down_and_are_published_after(site):
     async with Link(site.books.url) as postgres:
         holder, other = await site.replica(postgres.url), await site.replica()

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from gatepass.times import BEGINNING
 from gatepass_dataplane.switchboard.instances import Instance
 from gatepass_dataplane.switchboard.roster import Roster, Seat
-from gatepass_dataplane.switchboard.shares import LEAST_BYTES, Shares
+from gatepass_dataplane.switchboard.shares import LEAST_BYTES, Pace, Shares
 from gatepass_dataplane.switchboard.trust import RejectedError
 
 SERVICE = "default/tools"
@@ -78,3 +78,13 @@ def test_a_gateway_is_full_whatever_the_namespaces():
         shares.charge("third", ["c/x"])
     shares.release("first")
     shares.charge("third", ["a/x"], 2 * LEAST_BYTES)
+
+
+def test_a_namespace_gets_a_burst_of_time_and_then_a_tenth():
+    pace = Pace()
+    pace.spend(["a/x"], 1.0, now=0)
+    assert pace.delay(["a/x"], now=0) == 0
+    pace.spend(["a/y"], 0.5, now=0)
+    pace.forget_paid(now=1)
+    assert pace.delay(["b/x", "a/x"], now=1) == pytest.approx(4)
+    assert pace.delay(["b/x"], now=1) == pace.delay(["a/x"], now=5) == 0

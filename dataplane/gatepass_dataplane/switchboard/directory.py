@@ -118,6 +118,7 @@ class Directory:
             for body in await store.bodies(connection, heartbeat.holder, wanted):
                 if (digest := digest_of(body)) in digests:
                     leases[digest] = self._read_lease(body)
+                await asyncio.sleep(0)  # let traffic through
         if summary(leases) != heartbeat.leases:
             raise _not_as_signed()
         return leases

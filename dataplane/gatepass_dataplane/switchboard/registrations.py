@@ -1,6 +1,8 @@
 """The connectors that have dialled this gateway: checking, registering and forgetting them."""
 
 import asyncio
+import io
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 
@@ -30,11 +32,11 @@ from gatepass_dataplane.switchboard import metrics, refusals
 from gatepass_dataplane.switchboard.instances import Instance
 from gatepass_dataplane.switchboard.leases import MAX_LEASE_BYTES, Lease
 from gatepass_dataplane.switchboard.roster import Roster, Seat
-from gatepass_dataplane.switchboard.shares import Shares
+from gatepass_dataplane.switchboard.shares import Pace, Shares
 from gatepass_dataplane.switchboard.trust import RejectedError, Rejection, Trusted
 
 ANNOUNCE_SECONDS = 10.0
-_PACE_SECONDS = 0.25  # between one link's announcements
+_PAUSE_SECONDS = 0.25  # between one link's announcements
 _FAREWELL_SECONDS = 1.0
 _MAX_FAREWELLS = 256
 _READ_BYTES = 64 << 10
@@ -52,7 +54,7 @@ class Registrar:
         on_change: Callable[[], None],
     ) -> None:
         self.roster, self.bundle, self.on_change = roster, bundle, on_change
-        self.shares = Shares()
+        self.shares, self.pace = Shares(), Pace()
         self._audit, self._repeats = audit, repeats
         self._links: dict[_Registration, asyncio.Task[None]] = {}
         self._farewells: set[asyncio.Task[None]] = set()
@@ -81,6 +83,7 @@ class Registrar:
             registration.send_changed_warrants()
 
     def sweep(self) -> None:
+        self.pace.forget_paid(time.monotonic())
         for registration in list(self._links):
             registration.check()
 
@@ -143,6 +146,7 @@ class _Registration:
         self._registrar, self._trusted = registrar, trusted
         self._since = utc_now()
         self._control: Stream | None = None
+        self._messages = announcement_reader()
         self._answered: Registered | None = None
         self._is_ended = False
         link.retired.add_done_callback(lambda _: self._seat({}))
@@ -200,19 +204,33 @@ class _Registration:
 
     async def _listen(self) -> None:
         """Until the control stream ends."""
-        reader, messages = asyncio.StreamReader(), announcement_reader()
+        reader = asyncio.StreamReader()
         with suppress(ConnectionError):
             async with asyncio.timeout(ANNOUNCE_SECONDS) as deadline:
                 self._control = await self.link.open(CONTROL_DESTINATION)
                 self._control.is_idle = True
                 self._control.set_protocol(asyncio.StreamReaderProtocol(reader))
                 while data := await reader.read(_READ_BYTES):
-                    for announcement in messages.feed(data):
-                        deadline.reschedule(None)
-                        self._register(announcement)
-                        await asyncio.sleep(_PACE_SECONDS)
+                    for piece in io.BytesIO(data):  # Each ends at most one line.
+                        if await self._take(piece):
+                            deadline.reschedule(None)
+                            await asyncio.sleep(_PAUSE_SECONDS)
         if self._control:
             self._control.close()
+
+    async def _take(self, piece: bytes) -> bool:
+        """Whether it completed an announcement."""
+        pace, services = self._registrar.pace, self._trusted.node.services
+        while delay := pace.delay(services, time.monotonic()):  # noqa: ASYNC110
+            await asyncio.sleep(max(delay, _PAUSE_SECONDS))
+        started = time.thread_time()
+        try:
+            announcements = self._messages.feed(piece)
+            for announcement in announcements:
+                self._register(announcement)
+        finally:
+            pace.spend(services, time.thread_time() - started, time.monotonic())
+        return bool(announcements)
 
     def _register(self, announcement: Announcement) -> None:
         self._renew(announcement.certificate)

@@ -1,4 +1,4 @@
-"""How much of a gateway's memory connectors may take, and how much of that one namespace may."""
+"""How much of a gateway's memory and time the connectors of one namespace may take."""
 
 from collections import Counter
 from collections.abc import Hashable, Iterable
@@ -9,6 +9,8 @@ LEAST_BYTES = 4 << 10
 NAMESPACE_BYTES = 16 << 20
 TOTAL_BYTES = 64 << 20
 MAX_LINKS = TOTAL_BYTES // LEAST_BYTES
+TIME_SHARE = 0.1
+BURST_SECONDS = 1.0
 
 
 class Shares:
@@ -23,7 +25,7 @@ class Shares:
     def charge(self, link: Hashable, services: Iterable[str], size: int = 0) -> None:
         """In place of what `link` was charged before."""
         self.release(link)
-        namespaces = frozenset(service.partition("/")[0] for service in services)
+        namespaces = _namespaces(services)
         cost = max(size, LEAST_BYTES)
         if self._total + cost > self._total_limit:
             raise RejectedError(Rejection.TOO_MANY, "this gateway holds all the connectors it can")
@@ -42,3 +44,27 @@ class Shares:
             self._by_namespace[namespace] -= cost
             if not self._by_namespace[namespace]:
                 del self._by_namespace[namespace]
+
+
+class Pace:
+    """Reading an announcement compiles its patterns, which its author can make costly."""
+
+    def __init__(self) -> None:
+        self._paid_off_at: dict[str, float] = {}
+
+    def spend(self, services: Iterable[str], seconds: float, now: float) -> None:
+        for namespace in _namespaces(services):
+            since = max(now, self._paid_off_at.get(namespace, now))
+            self._paid_off_at[namespace] = since + seconds / TIME_SHARE
+
+    def delay(self, services: Iterable[str], now: float) -> float:
+        """How long their next announcement must wait."""
+        times = (self._paid_off_at.get(namespace, now) for namespace in _namespaces(services))
+        return max(0.0, max(times, default=now) - now - BURST_SECONDS / TIME_SHARE)
+
+    def forget_paid(self, now: float) -> None:
+        self._paid_off_at = {name: at for name, at in self._paid_off_at.items() if at > now}
+
+
+def _namespaces(services: Iterable[str]) -> frozenset[str]:
+    return frozenset(service.partition("/")[0] for service in services)
