@@ -227,6 +227,7 @@ async def test_sessions_are_bounded_and_so_are_those_turned_away(rig, relay, pat
         ("relay: {listen: /a, profile: sidecar-own, operations: []}", "not both"),
         ("relay: {listen: /a, allowedTargets: ['sv::*']}", "is not a service"),
         ("relay: {listen: /a, onBehalfOf: ''}", "relay.onBehalfOf: must be short"),
+        ("relay:\n  listen: /a\n  onBehalfOf:", "f:3: relay.onBehalfOf: is empty"),
         ("initiators: [{listen: '8888', target: 'a:1'}]", "write host:port"),
         ("initiators: [{listen: 'localhost:1', target: '*.a:1'}]", "wildcard"),
         ("initiators: [&a {listen: 'localhost:1', target: 'a:1'}, *a]", "an earlier initiator"),

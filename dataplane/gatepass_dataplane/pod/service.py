@@ -2,7 +2,6 @@
 
 import asyncio
 import ctypes
-import resource
 from collections.abc import Sequence
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ from pathlib import Path
 from gatepass.destinations import Destination
 from gatepass.errors import GatepassError
 from gatepass.logs import get_logger
-from gatepass.service import background
+from gatepass.service import allow_many_files, background
 from gatepass.tunnel.client import TunnelClient
 from gatepass_dataplane.pod import capture, resolver
 from gatepass_dataplane.pod.authority import Authority
@@ -161,5 +160,4 @@ def _prepare_process() -> None:
     # No core dump holds the key, and no other process of this user can read it or trace us.
     if ctypes.CDLL(None).prctl(_PR_SET_DUMPABLE, *[ctypes.c_ulong(0)] * 4) != 0:
         raise GatepassError("cannot keep other processes from reading this one's memory")
-    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    allow_many_files()

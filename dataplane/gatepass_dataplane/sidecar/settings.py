@@ -1,16 +1,16 @@
 """The initiators and the relay, as a configuration file declares them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, Field, StrictBool, StrictInt, StrictStr
+from pydantic import AfterValidator, Field, StrictBool, StrictInt, StrictStr, model_validator
 
 from gatepass.choices import SERVICE_PREFIX, Choices, parse_target
 from gatepass.destinations import Destination, parse_listen_address, parse_pattern
 from gatepass.errors import InvalidValueError
-from gatepass.resources.base import DEFAULT_NAMESPACE, Fault, Model
+from gatepass.resources.base import DEFAULT_NAMESPACE, Fault, FaultsError, Model
 from gatepass.resources.fields import Duration, written_as
 
 Target = tuple[Destination, str | None]
@@ -30,6 +30,7 @@ _PROFILES: dict[Profile, tuple[Operation, ...]] = {
     "sandbox-tunnels": (Operation.HTTP, Operation.TUNNEL),
     "sidecar-own": tuple(Operation),
 }
+_NARROWING = ("onBehalfOf", "permission", "profile", "operations")
 
 
 def parse_allowed(text: str, namespace: str) -> Target:
@@ -82,6 +83,17 @@ class _Acting(Model):
     timeout: Duration | None = None
     idle_timeout: Duration | None = None
     max_bytes: StrictInt | None = Field(default=None, ge=1, le=1 << 48)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_blanks(cls, data: object) -> object:
+        """A template's unset variable must not widen what a surface may do."""
+        written = data if isinstance(data, Mapping) else {}
+        if blank := [name for name in _NARROWING if written.get(name, "") is None]:
+            raise FaultsError(
+                [Fault((name,), "is empty: fill it in or remove it") for name in blank]
+            )
+        return data
 
     @property
     def choices(self) -> Choices:
