@@ -28,16 +28,17 @@ from gatepass.permissions.decision import (
     Verdict,
     decide,
 )
+from gatepass.permissions.mandates import PLAIN, Mandate, choose
 from gatepass.permissions.reasons import Check, Reason
 from gatepass.permissions.rows import Subject
 from gatepass.pki.inspection import InspectionAuthority
 from gatepass.registry.database import DatabaseRole
 from gatepass.registry.lookup import read_evidence
-from gatepass.resources.backend import parse_url
 from gatepass.resources.manifests import parse_files
 from gatepass.resources.problems import InvalidResourcesError
 from gatepass.resources.reading import read_paths
 from gatepass.resources.signing_key import SigningKey
+from gatepass.resources.urls import parse_url
 from gatepass.times import FOREVER, format_time, utc_now
 from gatepass_cli.installation import open_installation
 from gatepass_operator.plan.claims import INSPECTION_CA
@@ -61,6 +62,8 @@ class Query:
     key: bytes | None
     destination: Destination
     address: Address | None
+    on_behalf_of: str | None = None
+    permission: str | None = None
 
     def addresses(self, dialled: Destination | None = None) -> Sequence[Address]:
         """What the name that the gateway dials is known, or supposed, to resolve to."""
@@ -78,6 +81,7 @@ class Answer:
     claim: Claim | None = None
     dialled: Destination | None = None
     """Where a Backend leads. The name that was asked for is then never resolved."""
+    mandate: Mandate = PLAIN
 
     def checks(self) -> Iterator[tuple[Check, str]]:
         outcome = "ok"
@@ -86,7 +90,9 @@ class Answer:
                 yield check, "refused"
                 outcome = "not checked"
             else:
-                is_skipped = check is Check.ADDRESS and not self.query.addresses(self.dialled)
+                is_remote = self.claim is not None and self.claim.is_remote
+                is_unknown = is_remote or not self.query.addresses(self.dialled)
+                is_skipped = check is Check.ADDRESS and is_unknown
                 yield check, "not checked" if is_skipped else outcome
 
     def to_json(self) -> dict[str, Any]:
@@ -100,6 +106,7 @@ class Answer:
             "permission_id": self.permission_id,
             "until": self.until,
             "claim": self.claim and self.claim.key,
+            **({"mandate": self.mandate.described()} if self.mandate.text else {}),
             "checks": dict(self.checks()),
             "notes": list(self.notes),
         }
@@ -117,6 +124,9 @@ class Answer:
         if self.permission_id:
             ending = f", until {self.until}" if self.until else ""
             lines.append(f"row: {plain_value(self.permission_id)}{ending}")
+        for name, value in self.mandate.described().items():
+            parts = value if isinstance(value, list) else [value]
+            lines.append(f"{name}: {', '.join(plain_value(str(part)) for part in parts)}")
         if self.claim:
             lines.append(f"claim: {self.claim.key}, on {self.claim.destination or 'everything'}")
         return "\n".join([*lines, *(f"note: {note}" for note in self.notes)])
@@ -193,9 +203,24 @@ def _answer(
 def _answer_from(query: Query, verdict: Verdict, bundle: Bundle, notes: list[str]) -> Answer:
     if isinstance(verdict, Deny):
         return Answer(query, notes, verdict.reason, verdict.permission_id, claim=verdict.claim)
+    grants = choose(verdict.grants, query.on_behalf_of, query.permission)
+    if isinstance(grants, Reason):
+        return Answer(query, notes, grants, claim=verdict.claim)
+    answer = _along_the_way(query, replace(verdict, grants=grants), bundle, notes)
+    row = next(each.row for each in grants if each.row.permission_id == answer.permission_id)
+    if verdict.claim and row.mandate.scopes.written():
+        answer = replace(answer, notes=[*answer.notes, "each use must also be within its scopes"])
+    return replace(answer, mandate=row.mandate)
+
+
+def _along_the_way(query: Query, verdict: Allow, bundle: Bundle, notes: list[str]) -> Answer:
+    grant: Grant | None = verdict.grants[0]
+    if verdict.claim and verdict.claim.is_remote:
+        notes = [*notes, f"a connector serves {verdict.claim.key}, and checks the permission too"]
+        name, until = verdict.grants[0].row.permission_id, format_time(verdict.grants[0].until)
+        return Answer(query, notes, None, name, until, verdict.claim)
     if verdict.claim and verdict.claim.is_backend:
         return _through_backend(query, verdict, verdict.claim, bundle, notes)
-    grant: Grant | None = verdict.grants[0]
     if addresses := query.addresses():
         grant = next(filter(None, map(verdict.grant_for, addresses)), None)
     if grant is None:
@@ -210,7 +235,8 @@ def _through_backend(
 ) -> Answer:
     backend, grant = bundle.backends[claim.key], verdict.grants[0]
     url = parse_url(str(backend.spec["url"]))
-    notes = [*notes, f"requests that {claim.key} allows go to {url}"]
+    what = "tunnels" if claim.is_raw else "requests"
+    notes = [*notes, f"{what} that {claim.key} allows go to {url}"]
     answer = Answer(query, notes, None, grant.row.permission_id, None, claim, url.destination)
     reach = [each for each in backend.reach if each.interval.is_active(utc_now())]
     addresses = query.addresses(url.destination)

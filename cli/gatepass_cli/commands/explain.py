@@ -22,6 +22,12 @@ def explain(
     address: Annotated[
         str | None, typer.Option(metavar="IP", help="Suppose that the name resolves to this.")
     ] = None,
+    on_behalf_of: Annotated[
+        str | None, typer.Option(metavar="SUBJECT", help="Whom they choose to act for.")
+    ] = None,
+    permission: Annotated[
+        str | None, typer.Option(metavar="NAMESPACE/NAME", help="The Permission that they choose.")
+    ] = None,
     state: StateOption = None,
     files: Annotated[
         list[Path] | None,
@@ -54,6 +60,8 @@ def explain(
         key=keys.spki_from_pem(read_file(public_key)) if public_key else None,
         destination=parse_destination(destination),
         address=resolved,
+        on_behalf_of=on_behalf_of,
+        permission=permission,
     )
     answer = (
         explain_files(query, files, namespace) if files else run(explain_installation(query, state))

@@ -52,9 +52,9 @@ class PermissionsDoor:
 
         def note(reason: str, detail: str = "") -> str | None:
             details = {**fields, "reason": reason, "detail": detail}
-            return self._gate.repeats.note(
-                "derivation.refused", (caller.key_fingerprint, reason, detail), details
-            )
+            # Anyone can make keys, so all who hold nothing count as one.
+            who = None if reason == Reason.NO_PERMISSION else caller.key_fingerprint
+            return self._gate.repeats.note("derivation.refused", (who, reason), details)
 
         try:
             if subject is None or not await self._holders.is_known(subject):

@@ -18,8 +18,12 @@ def events_between(previous: Plan, current: Plan) -> Iterator[Event]:
     yield from _key_events(previous, current)
     yield from _claim_events(previous, current)
     yield from _route_events(previous, current)
-    for mark in current.revocations.keys() - previous.revocations.keys():
-        owner, what = mark
+    yield from _revocation_events(previous, current)
+    yield from _permission_events(previous, current)
+
+
+def _revocation_events(previous: Plan, current: Plan) -> Iterator[Event]:
+    for owner, what in current.revocations.keys() - previous.revocations.keys():
         if owner.kind == DERIVATION:
             yield "derivation.ended", {"namespace": owner.namespace, "derivation": what}
         else:
@@ -27,6 +31,9 @@ def events_between(previous: Plan, current: Plan) -> Iterator[Event]:
     for owner, what in previous.revocations.keys() - current.revocations.keys():
         if owner.kind != DERIVATION:
             yield "registry.revocation_ended", {"resource": str(owner), "destination": what}
+
+
+def _permission_events(previous: Plan, current: Plan) -> Iterator[Event]:
     renewed: list[PermissionRow] = []
     for ref in sorted(current.replanned):
         old, new = previous.rows_of(ref), current.rows_of(ref)
