@@ -189,19 +189,18 @@ def test_a_connector_believes_only_the_control_plane(world, apply, ca, warrant):
 
     def otherwise_signed(body):
         signature = keys.sign(authority.key, body.encode())
-        certificate = text.signed_by(authority).certificate
-        return Warrant(text=body, signature=signature, certificate=certificate)
+        return Warrant(text=body, signature=signature, signer=text.signed_by(authority).signer)
 
     stranger = CertificateAuthority.generate(now).issue(Role.OPERATOR, now)
     void = {
         "not from this installation's CA": text.signed_by(stranger),
-        "not signed by the control plane": text.signed_by(ca.issue(Role.GATEWAY, now)),
+        "signed in the role gateway": text.signed_by(ca.issue(Role.GATEWAY, now)),
         "out of date": text.signed_by(ca.issue(Role.OPERATOR, now - timedelta(days=31))),
         "has expired": text.model_copy(update={"not_after": now}).signed_by(authority),
         "bad signature": genuine.model_copy(update={"text": genuine.text.replace("api", "apx")}),
-        "certificate": genuine.model_copy(update={"certificate": "none"}),
-        "another format": otherwise_signed(text.model_dump_json()),
-        "cannot be read": otherwise_signed(genuine.text[:-1] + ',"except":1}'),
+        "malformed certificate": genuine.model_copy(update={"signer": b"none"}),
+        "not of the format": otherwise_signed(text.model_dump_json()),
+        "is malformed": otherwise_signed(genuine.text[:-1] + ',"except":1}'),
     }
     for why, each in void.items():
         with pytest.raises(InvalidValueError, match=why):

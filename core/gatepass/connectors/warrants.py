@@ -3,10 +3,10 @@
 A gateway only carries one. So a connector need not trust the gateway about signing keys.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from datetime import datetime
 
-from cryptography import x509
+from cryptography.hazmat.primitives.serialization import Encoding
 from pydantic import AwareDatetime, ValidationError
 
 from gatepass import keys
@@ -15,16 +15,10 @@ from gatepass.errors import InvalidValueError
 from gatepass.permissions.parts import Part, Pattern, omitted_if_empty
 from gatepass.permissions.rows import owner_of
 from gatepass.pki.ca import Credential
-from gatepass.pki.certificates import (
-    Role,
-    certificate_pem,
-    is_issued_by,
-    load_certificates,
-    role_of,
-)
+from gatepass.pki.certificates import Role
+from gatepass.pki.documents import Authorities, NotGenuineError, Signed, check_dates, verified
 
-_HEADING = "gatepass-warrant-v1\n"
-_SIGNING_ROLES = Role.OPERATOR, Role.AUTHORITY
+_HEADING = "gatepass-warrant-v1"
 
 
 class Warranted(Part):
@@ -60,41 +54,30 @@ class WarrantText(Part):
     """By the `key` of their claims."""
 
     def signed_by(self, credential: Credential) -> "Warrant":
-        text = _HEADING + self.model_dump_json()
+        text = f"{_HEADING}\n{self.model_dump_json()}"
         return Warrant(
             text=text,
+            signer=credential.certificate.public_bytes(Encoding.DER),
             signature=keys.sign(credential.key, text.encode()),
-            certificate=certificate_pem(credential.certificate).decode(),
         )
 
 
 class Warrant(Part):
     text: str
+    signer: bytes
+    """A certificate, in DER."""
     signature: bytes
-    certificate: str
-    """The signer's, in PEM."""
 
-    def read(self, authorities: Iterable[x509.Certificate], now: datetime) -> WarrantText:
-        """Nothing in the text is parsed until our CA is known to stand behind it."""
-        signer = load_certificates(self.certificate.encode())[0]
-        if not is_issued_by(signer, authorities):
-            raise _void("has a certificate that is not from this installation's CA")
-        if role_of(signer) not in _SIGNING_ROLES:
-            raise _void("was not signed by the control plane")
-        if not keys.verifies(keys.spki_of(signer.public_key()), self.text.encode(), self.signature):
-            raise _void("has a bad signature")
-        if not signer.not_valid_before_utc <= now <= signer.not_valid_after_utc:
-            raise _void("has a certificate that is out of date")
-        if not self.text.startswith(_HEADING):
-            raise _void("is of another format; is it a later release's?")
+    def read(self, authorities: Authorities, now: datetime) -> WarrantText:
+        signed = Signed(self.text, self.signer, self.signature)
         try:
-            text = WarrantText.model_validate_json(self.text.removeprefix(_HEADING))
+            fields, signer = verified(signed, authorities, _HEADING, Role.OPERATOR, Role.AUTHORITY)
+            check_dates(signer, now)
+            text = WarrantText.model_validate_json(fields)
+        except NotGenuineError as error:
+            raise InvalidValueError(f"the warrant {error}") from None
         except ValidationError:
-            raise _void("cannot be read; is it a later release's?") from None
+            raise InvalidValueError("the warrant is malformed; is it a later release's?") from None
         if now >= text.not_after:
-            raise _void("has expired")
+            raise InvalidValueError("the warrant has expired")
         return text
-
-
-def _void(why: str) -> InvalidValueError:
-    return InvalidValueError(f"the warrant {why}")
