@@ -1,4 +1,4 @@
-"""A role's own configuration: one YAML mapping, read as strictly as a resource is."""
+"""A file that holds one YAML mapping, read as strictly as a resource is."""
 
 from pathlib import Path
 from typing import TypeVar
@@ -14,7 +14,9 @@ from gatepass.resources.text import Text, UnreadableError
 M = TypeVar("M", bound=Model)
 
 
-def parse_config(model: type[M], path: Path, data: bytes) -> M:
+def parse_config(
+    model: type[M], path: Path | str, data: bytes, shape: str = "must hold one YAML mapping"
+) -> M:
     """Raises `InvalidResourcesError`, which gives each fault with its line."""
     file = str(path)
     try:
@@ -28,7 +30,7 @@ def parse_config(model: type[M], path: Path, data: bytes) -> M:
     roots = [root for root, _ in documents if root and root.value is not None]
     if len(roots) != 1 or not isinstance(roots[0].value, dict):
         line = roots[-1].line if roots else None
-        raise InvalidResourcesError([Problem(file, line, "", "must hold one YAML mapping")])
+        raise InvalidResourcesError([Problem(file, line, "", shape)])
     try:
         return model.model_validate(roots[0].value, by_alias=True, by_name=False)
     except ValidationError as error:

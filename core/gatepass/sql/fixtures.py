@@ -5,13 +5,11 @@ from collections.abc import Iterable, Iterator
 from functools import cache
 from typing import Annotated, ClassVar, Literal
 
-from pydantic import ConfigDict, Field, StrictStr, ValidationError
+from pydantic import ConfigDict, Field, StrictStr
 
+from gatepass.config_files import parse_config
 from gatepass.resources.base import Fault, Model
-from gatepass.resources.documents import parse_documents
-from gatepass.resources.messages import explain
-from gatepass.resources.problems import InvalidResourcesError, Problem, format_field, quoted
-from gatepass.resources.text import Text, UnreadableError
+from gatepass.resources.problems import quoted
 from gatepass.sql.catalog import Catalog, Entry, Function, Name, NameKind, Origin, relation_entry
 from gatepass.sql.reach import Link, Links, Relation
 
@@ -112,22 +110,5 @@ class Fixture(_Part):
 
 
 def read_fixture(file: str, data: bytes) -> Fixture:
-    try:
-        documents = list(parse_documents(Text(data).clean))
-    except UnreadableError as error:
-        raise InvalidResourcesError([Problem(file, error.line, "", str(error))]) from None
-    if flaws := [flaw for document in documents for flaw in document.flaws]:
-        raise InvalidResourcesError(
-            Problem(file, flaw.line, format_field(flaw.field), flaw.message) for flaw in flaws
-        )
-    roots = [root for root, _ in documents if root and root.value is not None]
-    if len(roots) != 1 or not isinstance(roots[0].value, dict):
-        message = "a catalog fixture is one mapping, with `search_path`, `relations` or `functions`"
-        raise InvalidResourcesError([Problem(file, roots[-1].line if roots else None, "", message)])
-    try:
-        return Fixture.model_validate(roots[0].value, by_alias=True, by_name=False)
-    except ValidationError as error:
-        raise InvalidResourcesError(
-            Problem(file, roots[0].nearest(field).line, format_field(field), message)
-            for field, message in explain(error, Fixture)
-        ) from None
+    shape = "a catalog fixture is one mapping, with `search_path`, `relations` or `functions`"
+    return parse_config(Fixture, file, data, shape)
