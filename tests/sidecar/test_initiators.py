@@ -59,6 +59,17 @@ async def test_it_is_no_proxy_and_serves_no_foreign_name(rig):
     assert (await curl("-H", "Host: localhost:1", f"http://{port}/")).stdout == b"page"
 
 
+async def test_a_web_page_from_elsewhere_cannot_use_it(rig):
+    await rig.upstream(says(ok(b"page")), TOOLS)
+    url = f"http://{await rig.initiator('sv::tools')}/"
+    foreign = ["https://other.test", "http://192.0.2.1:80", "http://localhost.other.test", "null"]
+    for header in [*(f"Origin: {each}" for each in foreign), "Sec-Fetch-Site: cross-site"]:
+        assert (await curl("-H", header, "-d", "x", url)).stdout.startswith(b"cross_site")
+    assert rig.asked() == []
+    for origin in ("http://localhost:3000", "http://127.0.0.1", "http://[::1]:1", "http://[::1]"):
+        assert (await curl("-H", f"Origin: {origin}", url)).stdout == b"page"
+
+
 async def test_a_client_with_a_proxy_still_reaches_it(rig):
     await rig.upstream(says(ok(b"page")), TOOLS)
     port = await rig.initiator("sv::tools", hint="eu")

@@ -170,7 +170,7 @@ def repeats_the_body(sock):
 @pytest.mark.parametrize("header", ["X-A: b", "Transfer-Encoding: chunked", "Expect: 100-continue"])
 async def test_a_derivation_within_the_clamp_passes_with_one_reading(rig, relay, header):
     await rig.upstream(repeats_the_body, f"{DOOR}:80")
-    fetch = await relay("*.test:80", operations=["derive"], permission="default/a")
+    fetch = await relay("*.test:80", profile="sidecar-own", permission="default/a")
     body = '{"destinations": ["b.example:80"], "permission": "b", "destinations": ["a.test:80"]}'
     passed = await fetch("-H", header, "-d", body, f"http://{DOOR}/")
     assert passed == '{"destinations": ["a.test:80"]}'
@@ -191,7 +191,7 @@ async def test_a_derivation_within_the_clamp_passes_with_one_reading(rig, relay,
     ],
 )
 async def test_a_derivation_cannot_leave_the_clamp(rig, relay, body, reason):
-    fetch = await relay("*.test:80", "sv::tools::a", operations=["derive"])
+    fetch = await relay("*.test:80", "sv::tools::a", profile="sidecar-own")
     assert await fetch("-d", body, f"http://{DOOR}/") == reason
     assert rig.asked() == []
 
@@ -228,6 +228,11 @@ async def test_sessions_are_bounded_and_so_are_those_turned_away(rig, relay, pat
         ("relay: {listen: /a, allowedTargets: ['sv::*']}", "is not a service"),
         ("relay: {listen: /a, onBehalfOf: ''}", "relay.onBehalfOf: must be short"),
         ("relay:\n  listen: /a\n  onBehalfOf:", "f:3: relay.onBehalfOf: is empty"),
+        ("relay:\n  listen: /a\n  maxBytes:", "f:3: relay.maxBytes: is empty"),
+        ("initiators: [{listen: 'a:1', target: 'a:1', backend: }]", "backend: is empty"),
+        ("relay: {listen: /a, operations: [http, derive]}", "allow `http` and `tunnel` too"),
+        ("relay: {listen: /a, profile: sidecar-own, maxBytes: 9}", "relay.maxBytes: would not"),
+        ("relay: {listen: /a, profile: sidecar-own, timeout: 1s}", "relay.timeout: would not"),
         ("initiators: [{listen: '8888', target: 'a:1'}]", "write host:port"),
         ("initiators: [{listen: 'localhost:1', target: '*.a:1'}]", "wildcard"),
         ("initiators: [&a {listen: 'localhost:1', target: 'a:1'}, *a]", "an earlier initiator"),

@@ -30,7 +30,6 @@ _PROFILES: dict[Profile, tuple[Operation, ...]] = {
     "sandbox-tunnels": (Operation.HTTP, Operation.TUNNEL),
     "sidecar-own": tuple(Operation),
 }
-_NARROWING = ("onBehalfOf", "permission", "profile", "operations")
 
 
 def parse_allowed(text: str, namespace: str) -> Target:
@@ -89,7 +88,7 @@ class _Acting(Model):
     def _refuse_blanks(cls, data: object) -> object:
         """A template's unset variable must not widen what a surface may do."""
         written = data if isinstance(data, Mapping) else {}
-        if blank := [name for name in _NARROWING if written.get(name, "") is None]:
+        if blank := [name for name, value in written.items() if value is None]:
             raise FaultsError(
                 [Fault((name,), "is empty: fill it in or remove it") for name in blank]
             )
@@ -134,6 +133,22 @@ class SandboxRelay(_Acting):
     def faults(self) -> Iterator[Fault]:
         if self.profile is not None and self.operations is not None:
             yield Fault(("operations",), "give a `profile` or a list of `operations`, not both")
+        if Operation.DERIVE in self.allowed_operations:
+            yield from self._lost_by_deriving()
+
+    def _lost_by_deriving(self) -> Iterator[Fault]:
+        """A sandbox can derive for a key of its own, and a permission bears only the targets."""
+        why = "a sub-agent, which does not come through the relay"
+        if set(self.allowed_operations) != set(Operation):
+            advice = "allow `http` and `tunnel` too, or leave out `derive`"
+            yield Fault(("operations",), f"would not bind {why}: {advice}")
+        limits = {
+            "timeout": self.timeout,
+            "idleTimeout": self.idle_timeout,
+            "maxBytes": self.max_bytes,
+        }
+        for name in filter(limits.get, limits):
+            yield Fault((name,), f"would not bind {why}: set it on the Backend, or drop `derive`")
 
 
 class Surfaces(Model):
