@@ -27,6 +27,10 @@ _BACKEND_PORT = 80
 _Limit = TypeVar("_Limit", bound=float)
 
 
+class InvalidChoiceError(InvalidValueError):
+    field: str
+
+
 @dataclass(frozen=True)
 class Choices:
     instance: str | None = None
@@ -140,8 +144,10 @@ class _Header(NamedTuple):
     field: str
     form: _Form
 
-    def invalid(self) -> InvalidValueError:
-        return InvalidValueError(f"{self.name.title()} must be {self.form.description}")
+    def invalid(self) -> InvalidChoiceError:
+        error = InvalidChoiceError(f"{self.name.title()} must be {self.form.description}")
+        error.field = self.field
+        return error
 
 
 def _is_text(value: object) -> bool:

@@ -46,7 +46,9 @@ func main() {
 		request.Header = choices.Clone()
 	}
 
-	response, err := (&http.Client{Transport: transport}).Do(request)
+	// A redirect may change the scheme, and the choices would then be lost or shown to the server.
+	stop := func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
+	response, err := (&http.Client{Transport: transport, CheckRedirect: stop}).Do(request)
 	if err != nil {
 		log.Fatal(err)
 	}

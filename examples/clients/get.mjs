@@ -14,7 +14,8 @@ for (const [choice, value] of Object.entries(values)) {
   headers[`Gatepass-${choice}`] = encodeURIComponent(value);
 }
 
-const response = await fetch(positionals[0], { headers });
+// A redirect may lead away from the initiator, and would take the choices with it.
+const response = await fetch(positionals[0], { headers, redirect: "manual" });
 const reason = response.headers.get("Gatepass-Reason");
 if (reason) {
   console.error(`refused: ${response.status} ${reason}`);

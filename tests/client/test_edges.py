@@ -10,9 +10,10 @@ from pathlib import Path
 import pytest
 
 import gatepass.client
-from gatepass.client import RefusedError, UdpTunnel, headers, open_tunnel
+from gatepass.client import RefusedError, UdpTunnel, derive, headers, open_tunnel
 from gatepass.client._sidecar import find_sidecar
 from gatepass.errors import InvalidValueError
+from gatepass.keys import generate_key, private_key_pem
 from tests.support.tunnel import read_until
 
 TRANSPORTS = ["HTTPXTransport", "AsyncHTTPXTransport", "RequestsAdapter"]
@@ -62,6 +63,23 @@ def test_bad_choices_fail_before_anything_is_sent(socket_path):
     ]:
         with pytest.raises(InvalidValueError):
             open_tunnel(target, sidecar=socket_path, **choices)
+
+
+def test_a_mistaken_argument_is_named_and_never_sent(socket_path):
+    with pytest.raises(ValueError, match="`timeout` must be a number of seconds"):
+        headers(timeout="5s")
+    with pytest.raises(ValueError, match="`on_behalf_of` must be"):
+        headers(on_behalf_of="")
+    with pytest.raises(TypeError, match="needs a target"):
+        open_tunnel(None, sidecar=socket_path)
+    with pytest.raises(ValueError, match="private key"):
+        derive("a", private_key_pem(generate_key()), sidecar=socket_path)
+
+
+@pytest.mark.parametrize("target", ["a.test", "a.test:443"])
+def test_nothing_goes_in_clear_to_a_targets_https_port(library, socket_path, target):
+    with pytest.raises(ValueError, match="without TLS"):
+        library(target, sidecar=socket_path).send("GET", "http://any/")
 
 
 def test_a_server_that_speaks_first_loses_nothing(answering, socket_path):

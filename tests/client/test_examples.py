@@ -36,6 +36,8 @@ def test_go(served, surfaces, socket_path, go_get):
     assert "relay_op_denied" in outcome(go_get, "-socket", socket_path, f"https://{PUBLIC}/")
     subjects = [each.headers["X-Auth-User-ID"] for each in served.upstream.seen]
     assert subjects == ["user:ann", "user:ann", "user:bob"]
+    outcome(go_get, "-on-behalf-of", "user:ann", f"https://{PUBLIC}/moved", **proxy)
+    assert served.upstream.last.target == "/moved"
 
 
 def test_node(served, surfaces):
@@ -45,3 +47,5 @@ def test_node(served, surfaces):
     assert "hello" in outcome(*node, "user:ann")
     assert outcome(*node, "user:eve") == "refused: 403 no_such_mandate"
     assert [each.headers["X-Auth-User-ID"] for each in served.upstream.seen] == ["user:ann"]
+    outcome(*node[:2], f"http://{port}/moved", "--on-behalf-of", "user:ann")
+    assert served.upstream.last.target == "/moved"

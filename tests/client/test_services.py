@@ -4,6 +4,7 @@ import socket
 import socketserver
 import threading
 from contextlib import ExitStack
+from datetime import UTC, datetime, timedelta
 
 import httpx
 import pytest
@@ -149,7 +150,10 @@ def test_a_sub_agent_gets_less_until_it_is_revoked(served, way):
     narrower = {"destinations": ["sv::api.default"], "proxy_path": ["*::GET /a"], "ttl": 300}
     wider = narrower | {"proxy_path": ["*"]}
     assert refusal(client.derive, "helper", key.public_pem, **wider) == "not_narrower"
-    derived = client.derive("helper", key.public_pem, **narrower)
+    derived = client.derive(
+        "helper", key.public_pem.encode(), **narrower | {"ttl": timedelta(minutes=5)}
+    )
+    assert timedelta(0) < derived.not_after - datetime.now(UTC) <= timedelta(minutes=5)
     assert (derived.destinations, derived.on_behalf_of) == ((f"{INTERNAL}:80",), "user:ann")
 
     installation = served.installation

@@ -5,10 +5,25 @@ from dataclasses import replace
 from typing import NamedTuple, TypedDict, Unpack
 from urllib.parse import quote
 
-from gatepass.choices import PREFIX, SERVICE_PREFIX, Choices, parse_target, read_choices
+from gatepass.choices import (
+    MAX_TEXT_BYTES,
+    PREFIX,
+    SERVICE_PREFIX,
+    Choices,
+    InvalidChoiceError,
+    parse_target,
+    read_choices,
+)
 from gatepass.errors import InvalidValueError
 
 Headers = list[tuple[str, str]]
+
+_TEXT = f"1 to {MAX_TEXT_BYTES} bytes of printable text, with no space at an end"
+_EXPECTED = {
+    "timeout": "a number of seconds, from 0",
+    "idle_timeout": "a number of seconds, from 0",
+    "max_bytes": "a whole number of bytes, from 0",
+}
 
 
 class Options(TypedDict, total=False):
@@ -43,6 +58,8 @@ class Aim(NamedTuple):
     choices: Choices
 
     def connect_head(self, *, protocol: str | None = None) -> str:
+        if self.authority is None:
+            raise TypeError("a tunnel needs a target")
         chosen = replace(self.choices, protocol=protocol).headers()
         lines = [f"CONNECT {self.authority} HTTP/1.1", f"host: {self.authority}"]
         return "\r\n".join([*lines, *map(": ".join, chosen), "", ""])
@@ -51,6 +68,13 @@ class Aim(NamedTuple):
         self, scheme: str, netloc: str, path: str, given: Iterable[tuple[str, str]]
     ) -> Outgoing:
         """Choices never go inside TLS, where only an inspecting gateway would find them."""
+        if scheme not in ("http", "https"):
+            raise InvalidValueError(f"the URL's scheme must be http or https, not {scheme!r}")
+        if scheme == "http" and self.authority and self.authority.endswith(":443"):
+            raise InvalidValueError(
+                f"this would go to {self.authority} without TLS: write https:// in the URL, "
+                "or give the target another port"
+            )
         given = list(given)
         choices = read_choices(given).within(self.choices)
         kept = [(name, value) for name, value in given if not name.lower().startswith(PREFIX)]
@@ -58,8 +82,6 @@ class Aim(NamedTuple):
         if scheme == "http" or authority.startswith(SERVICE_PREFIX):
             host = authority.replace(SERVICE_PREFIX, quote(SERVICE_PREFIX))
             return Outgoing("", authority, f"http://{host}{path}", kept + choices.headers())
-        if scheme != "https":
-            raise InvalidValueError(f"the URL's scheme must be http or https, not {scheme!r}")
         authority = str(parse_target(authority, None)[0])
         if self.authority:
             kept = [(name, value) for name, value in kept if name.lower() != "host"]
@@ -83,4 +105,8 @@ def aim_at(target: str | None, options: Options) -> Aim:
 def _choices_from(options: Options) -> Choices:
     if unknown := options.keys() - Options.__optional_keys__:
         raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
-    return Choices(**options)
+    try:
+        return Choices(**options)
+    except InvalidChoiceError as error:
+        what = _EXPECTED.get(error.field, _TEXT)
+        raise InvalidValueError(f"`{error.field}` must be {what}") from None

@@ -6,12 +6,13 @@ import os
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any
 
 from gatepass.choices import SERVICE_PREFIX, parse_target
 from gatepass.client._refusals import RefusedError
 from gatepass.client._sidecar import find_sidecar
+from gatepass.errors import InvalidValueError
 
 _DOOR = "permissions.gatepass.internal"
 _WAIT_SECONDS = 60.0
@@ -31,12 +32,12 @@ class Derived:
 
 def derive(
     name: str,
-    public_key: str,
+    public_key: str | bytes,
     *,
     destinations: Sequence[str] | None = None,
     proxy_path: Sequence[str] | None = None,
     tunnel_target: Sequence[str] | None = None,
-    ttl: int | str | None = None,
+    ttl: int | str | timedelta | None = None,
     max_hops: int | None = None,
     on_behalf_of: str | None = None,
     permission: str | None = None,
@@ -48,26 +49,32 @@ def derive(
     """
     if any(isinstance(each, str) for each in (destinations, proxy_path, tunnel_target)):
         raise TypeError("destinations and scopes are lists, even of one")
+    pem = public_key.decode("latin-1") if isinstance(public_key, bytes) else public_key
+    if "PRIVATE KEY" in pem:
+        raise InvalidValueError("`public_key` holds a private key, which must not be sent")
     scopes = _given(proxyPath=proxy_path, tunnelTarget=tunnel_target)
     asked = _given(
         name=name,
-        publicKey=public_key,
+        publicKey=pem,
         destinations=destinations and list(map(_spelt_out, destinations)),
         scopes=scopes or None,
-        ttl=ttl,
+        ttl=int(ttl.total_seconds()) if isinstance(ttl, timedelta) else ttl,
         maxHops=max_hops,
         onBehalfOf=on_behalf_of,
         permission=permission,
     )
     answer = _post("/v1/derive", asked, sidecar)
-    return Derived(
-        id=answer["id"],
-        identity=answer["identity"],
-        destinations=tuple(answer["destinations"]),
-        on_behalf_of=answer["onBehalfOf"],
-        remaining_hops=answer["remainingHops"],
-        not_after=datetime.fromisoformat(answer["notAfter"]),
-    )
+    try:
+        return Derived(
+            id=answer["id"],
+            identity=answer["identity"],
+            destinations=tuple(answer["destinations"]),
+            on_behalf_of=answer["onBehalfOf"],
+            remaining_hops=answer["remainingHops"],
+            not_after=datetime.fromisoformat(answer["notAfter"]),
+        )
+    except (KeyError, TypeError, ValueError) as error:
+        raise ConnectionError("the answer describes no derived permission") from error
 
 
 def revoke(derived_id: str, *, sidecar: str | os.PathLike[str] | None = None) -> None:
@@ -84,7 +91,7 @@ def _spelt_out(text: str) -> str:
         return text
     destination, instance = parse_target(text, None)
     if instance is not None:
-        raise ValueError(f"{text!r} names an instance, and a permission is for a whole service")
+        raise InvalidValueError(f"{text!r} names an instance; a permission is for a whole service")
     return str(destination)
 
 
@@ -92,9 +99,9 @@ def _post(path: str, asked: object, sidecar: str | os.PathLike[str] | None) -> A
     with closing(http.client.HTTPConnection(_DOOR)) as connection:
         connection.auto_open = False  # It never dials that name itself.
         connection.sock = find_sidecar(sidecar).connect(_WAIT_SECONDS)
-        headers = {"Content-Type": "application/json"}
+        headers, sent = {"Content-Type": "application/json"}, json.dumps(asked).encode()
         try:
-            connection.request("POST", f"http://{_DOOR}{path}", json.dumps(asked), headers)
+            connection.request("POST", f"http://{_DOOR}{path}", sent, headers)
             response = connection.getresponse()
             body = response.read(_MAX_ANSWER_BYTES)
             if response.status < 300:
