@@ -10,7 +10,7 @@ from gatepass.destinations import Destination
 from gatepass.pki.certificates import Role
 from gatepass.refusals import Refusal
 from gatepass.tunnel.errors import RefusedError
-from gatepass_dataplane.switchboard import board, holders
+from gatepass_dataplane.switchboard import board, holders, registrations
 from gatepass_dataplane.switchboard.trunks import PEER_DESTINATION
 from tests.support.tunnel import echoed
 from tests.support.waiting import eventually
@@ -75,6 +75,27 @@ async def test_the_others_follow_a_reload_and_a_departure(site, pair):
     await entry.loses("b")
     assert await site.sql.fetchval("SELECT count(*) FROM gatepass_connector_leases") == 0
     assert sample("gatepass_connectors_elsewhere") == sample("gatepass_peers_unreachable") == 0
+
+
+async def test_a_connector_that_takes_leave_is_avoided_and_serves_those_on_their_way(site, pair):
+    entry, holder, connector = pair
+    await site.connect(holder, "b")
+    await entry.finds("b")
+    picked = [(each, await each.finds("a")) for each in (entry, holder)]
+    connector.control.close()
+    await eventually(lambda: entry.picks() == holder.picks() == {"b"}, "both to avoid it")
+    for replica, instance in picked:
+        assert await echoed(await replica.board.open(instance, order()))
+    await connector.link.drain(0)
+    await entry.loses("a")
+
+
+async def test_a_connector_that_takes_leave_and_stays_is_dropped(pair, monkeypatch):
+    monkeypatch.setattr(registrations, "LEAVE_SECONDS", 0.05)
+    entry, _, connector = pair
+    connector.control.close()
+    assert await connector.is_dropped()
+    await entry.loses("a")
 
 
 async def test_local_comes_first_but_a_newer_link_elsewhere_takes_over_a_name(site, pair):

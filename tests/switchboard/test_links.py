@@ -284,3 +284,26 @@ async def test_links_work_while_postgres_is_down_and_are_published_after(site):
         postgres.restore()
         assert await echoed(await other.open())
         await holder.stop()
+
+
+async def test_answers_do_not_pile_up_for_a_connector_that_does_not_read(site):
+    replica = await site.replica()
+    connector = await site.connect(replica)
+    (registration,) = replica.board._registrar._links
+    connector.control.pause_reading()
+    bulky = site.warrant().model_copy(update={"text": "x" * 100_000})
+    for count in range(70):
+        replica.use(warrants={SERVICE: bulky.model_copy(update={"text": f"{bulky.text}{count}"})})
+        assert registration._control.get_write_buffer_size() < 300_000
+    connector.control.resume_reading()
+    await eventually(
+        lambda: any(each.warrants[SERVICE].text.endswith("x69") for each in connector.answers),
+        "the latest warrant",
+    )
+
+
+async def test_a_lease_that_is_slow_to_read_takes_more_of_the_share(site, monkeypatch):
+    replica = await site.replica()
+    await site.connect(replica)
+    monkeypatch.setattr(registrations, "BYTES_PER_SECOND", 1 << 60)
+    assert (await (await site.dial(replica, "b")).answer()).reason == "too_many_connectors"

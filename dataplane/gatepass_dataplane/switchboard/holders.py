@@ -76,7 +76,7 @@ class Holder:
             for service in announced.services
         ]
         for instance in instances:
-            self._roster.add(Seat(instance, self, lease.since))
+            self._roster.add(Seat(instance, self, lease.since, lease.is_leaving))
         return instances
 
     async def _probe_forever(self) -> None:

@@ -30,6 +30,7 @@ class Lease(Part):
     key: str
     """The connector's fingerprint, so that a reader need not rely on the holder's bundle."""
     since: AwareDatetime
+    is_leaving: bool = False
 
     @cached_property
     def body(self) -> bytes:

@@ -11,9 +11,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from gatepass.audit.log import AuditLog
 from gatepass.audit.repeats import Repeats
 from gatepass.connectors.messages import (
-    MAX_ANSWER_BYTES,
     Announcement,
-    Answer,
     Registered,
     Rejected,
     announcement_reader,
@@ -32,10 +30,11 @@ from gatepass_dataplane.switchboard import metrics, refusals
 from gatepass_dataplane.switchboard.instances import Instance
 from gatepass_dataplane.switchboard.leases import MAX_LEASE_BYTES, Lease
 from gatepass_dataplane.switchboard.roster import Roster, Seat
-from gatepass_dataplane.switchboard.shares import Pace, Shares
+from gatepass_dataplane.switchboard.shares import BYTES_PER_SECOND, Pace, Shares
 from gatepass_dataplane.switchboard.trust import RejectedError, Rejection, Trusted
 
 ANNOUNCE_SECONDS = 10.0
+LEAVE_SECONDS = 5.0
 _PAUSE_SECONDS = 0.25  # between one link's announcements
 _FAREWELL_SECONDS = 1.0
 _MAX_FAREWELLS = 256
@@ -86,6 +85,8 @@ class Registrar:
         self.pace.forget_paid(time.monotonic())
         for registration in list(self._links):
             registration.check()
+            if registration.owes_answer:
+                registration.answer()
 
     def close(self) -> None:
         for registration in list(self._links):
@@ -143,6 +144,7 @@ class _Registration:
         self.link = link
         self.lease: Lease | None = None
         self.instances: dict[str, Instance] = {}
+        self.owes_answer = False
         self._registrar, self._trusted = registrar, trusted
         self._since = utc_now()
         self._control: Stream | None = None
@@ -162,6 +164,7 @@ class _Registration:
     async def serve(self) -> None:
         try:
             await self._listen()
+            await self._see_off()
             self._seat({})
             if not self.link.is_retired:
                 self.link.close()
@@ -187,8 +190,17 @@ class _Registration:
             self._reject(error)
 
     def send_changed_warrants(self) -> None:
-        if self.lease and not self._is_ended and self._answer(self.lease) != self._answered:
-            self._send(self._answer(self.lease))
+        if self.lease and self._warrants(self.lease) != self._answered:
+            self.answer()
+
+    def answer(self) -> None:
+        """Never behind one that is unsent, or they would pile up for a link that does not read."""
+        if self.lease is None or self._control is None or self._control.is_closing():
+            return
+        self.owes_answer = self._control.get_write_buffer_size() > 0
+        if not self.owes_answer:
+            self._answered = self._warrants(self.lease)
+            self._control.write(self._answered.encode())
 
     def end(self, reason: str) -> None:
         if self._is_ended:
@@ -218,6 +230,14 @@ class _Registration:
         if self._control:
             self._control.close()
 
+    async def _see_off(self) -> None:
+        """A connector ends its control stream a moment before it drains, so that replicas hear."""
+        if self.lease and self.instances and not self.link.is_retired:
+            announced, key = self.lease.announcement, self.lease.key
+            self.lease = Lease(announcement=announced, key=key, since=self._since, is_leaving=True)
+            self._seat(self.instances, is_leaving=True)
+            await asyncio.wait([self.link.retired], timeout=LEAVE_SECONDS)
+
     async def _take(self, piece: bytes) -> bool:
         """Whether it completed an announcement."""
         pace, services = self._registrar.pace, self._trusted.node.services
@@ -227,12 +247,12 @@ class _Registration:
         try:
             announcements = self._messages.feed(piece)
             for announcement in announcements:
-                self._register(announcement)
+                self._register(announcement, time.thread_time() - started)
         finally:
             pace.spend(services, time.thread_time() - started, time.monotonic())
         return bool(announcements)
 
-    def _register(self, announcement: Announcement) -> None:
+    def _register(self, announcement: Announcement, seconds_to_read: float) -> None:
         self._renew(announcement.certificate)
         node = self._trusted.node
         _check_entitlement(announcement, node)
@@ -241,7 +261,8 @@ class _Registration:
         if self.lease is None or bare != self.lease.announcement:
             if len(lease.body) > MAX_LEASE_BYTES:
                 raise _bad("its backends take too much to describe")
-            self._registrar.shares.charge(self.link, bare.services, len(lease.body))
+            cost = max(len(lease.body), int(seconds_to_read * BYTES_PER_SECOND))
+            self._registrar.shares.charge(self.link, bare.services, cost)
             if self.lease is None:
                 metrics.CONNECTORS.inc()
             self.lease = lease
@@ -249,7 +270,7 @@ class _Registration:
             self._record("connector.registered", lease, backends=backends)
             if not self.link.is_retired:
                 self._seat({service: self._instance(service, bare) for service in bare.services})
-        self._send(self._answer(lease))
+        self.answer()
 
     def _renew(self, pem: str) -> None:
         """The link's key is proved already, so a new certificate for it takes over."""
@@ -265,31 +286,22 @@ class _Registration:
             return old
         return Instance(service, announcement.instance, offers, is_local=True)
 
-    def _seat(self, instances: dict[str, Instance]) -> None:
+    def _seat(self, instances: dict[str, Instance], *, is_leaving: bool = False) -> None:
         if instances or self.instances:
             self._registrar.roster.remove(self.instances.values())
             self.instances = instances
             for instance in instances.values():
-                self._registrar.roster.add(Seat(instance, self, self._since))
+                self._registrar.roster.add(Seat(instance, self, self._since, is_leaving))
             self._registrar.on_change()
 
-    def _answer(self, lease: Lease) -> Registered:
+    def _warrants(self, lease: Lease) -> Registered:
         warrants, services = self._registrar.bundle().warrants, lease.announcement.services
         return Registered(warrants={each: warrants[each] for each in services if each in warrants})
 
-    def _send(self, answer: Answer) -> None:
-        assert self._control is not None
-        if self._control.get_write_buffer_size() > MAX_ANSWER_BYTES:
-            self.link.close()  # It does not read.
-        elif not self._control.is_closing():
-            self._control.write(answer.encode())
-        if isinstance(answer, Registered):
-            self._answered = answer
-
     def _reject(self, error: RejectedError) -> None:
         self._registrar.record_rejection(self.link, self._trusted.node, error)
-        if self._control:
-            self._send(_rejected(error))
+        if self._control and not self._control.is_closing():
+            self._control.write(_rejected(error).encode())
             self._control.close()
         self.end(error.reason.value)
 

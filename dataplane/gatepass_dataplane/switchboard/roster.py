@@ -25,6 +25,8 @@ class Seat(NamedTuple):
     line: Line
     since: datetime
     """When its link began."""
+    is_leaving: bool = False
+    """It still serves those who picked it before they heard."""
 
 
 class _Choice(NamedTuple):
@@ -109,4 +111,4 @@ class Roster:
         return self._is_healthy(seat), seat.instance.is_local
 
     def _is_healthy(self, seat: Seat) -> bool:
-        return seat.line.is_healthy and seat.instance not in self._resting
+        return seat.line.is_healthy and not seat.is_leaving and seat.instance not in self._resting

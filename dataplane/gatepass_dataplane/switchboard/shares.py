@@ -11,6 +11,8 @@ TOTAL_BYTES = 64 << 20
 MAX_LINKS = TOTAL_BYTES // LEAST_BYTES
 TIME_SHARE = 0.1
 BURST_SECONDS = 1.0
+BYTES_PER_SECOND = 2 << 20
+"""What a lease that is slow to read counts for: a replica that starts must read them all."""
 
 
 class Shares:
