@@ -315,6 +315,14 @@ async def test_a_restart_keeps_a_child_and_what_was_revoked(database_url, roles,
     assert await (await roles.call(up, revoked)).outcome(where) == "forbidden"
 
 
+async def test_signing_offline_shows_the_mandate_that_it_signs(roles):
+    key = roles.folder / "ops.key"
+    key.write_bytes(Agent().key_pem)
+    roles.write_policy(permission(Agent(), API, onBehalfOf="user:alice", scopes=READ))
+    signed = await run(GATEPASS, "permission", "sign", roles.policy, "--key", key)
+    assert signed.stdout.endswith("  on_behalf_of  user:alice\n  proxy_path    api::GET /v1/*\n")
+
+
 def test_the_documented_policy_is_valid(served, tmp_path):
     policy = tmp_path / "policy.yaml"
     policy.write_text(re.search(r"```yaml\n(.*?)```", PAGE.read_text(), re.DOTALL)[1])

@@ -100,11 +100,11 @@ def test_a_signed_file_keeps_its_mode_and_link_and_validates_until_edited(tmp_pa
 
 
 def test_an_invalid_file_is_left_alone(tmp_path, public_pem):
-    text = yaml.safe_dump_all([permission(subject=PINNED), permission("other", scopes=[])])
+    text = yaml.safe_dump_all([permission(subject=PINNED), permission("other", colours=[])])
     (tmp_path / "p.yaml").write_text(text)
     refused = gatepass("permission", "sign", "p.yaml", "--key", "key", cwd=tmp_path)
     assert refused.returncode == 1
-    assert "unknown field `scopes`" in refused.stderr
+    assert "unknown field `colours`" in refused.stderr
     assert (tmp_path / "p.yaml").read_text() == text
 
 

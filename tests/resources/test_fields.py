@@ -47,8 +47,10 @@ def signed(*signatures, **spec):
 @pytest.mark.parametrize(
     ("written", "expected"),
     [
-        (permission(scopes=["a"]), "spec.scopes: unknown field `scopes`"),
-        (permission(onBehalfOf=None), "spec.onBehalfOf: unknown field `onBehalfOf`"),
+        (permission(colours=["a"]), "spec.colours: unknown field `colours`"),
+        (permission(colour=None), "spec.colour: unknown field `colour`"),
+        (permission(scopes={"proxy_path": ["*"]}), "did you mean `proxyPath`?"),
+        (permission(scopes={"proxyPath": []}), "spec.scopes.proxyPath: must not be empty"),
         (permission(not_after="2030-01-01"), "`not_after`; did you mean `notAfter`?"),
         (permission(subject={"serviceaccount": "a"}), "did you mean `serviceAccount`?"),
         (delegating(network=[]), "spec.delegations[0].network: unknown field `network`; did you"),

@@ -167,11 +167,12 @@ def _through_the_sidecar() -> Iterator[None]:
 
 
 def _lines(fields: Mapping[str, Any], indent: str) -> str:
-    return "\n".join(
-        f"{indent}{name:<{15 - len(indent)}} {', '.join(value) if isinstance(value, list | tuple) else value}"
+    texts = {
+        name: ", ".join(value) if isinstance(value, list | tuple) else value
         for name, value in fields.items()
         if value is not None
-    )
+    }
+    return "\n".join(f"{indent + name:<15} {text}" for name, text in texts.items())
 
 
 def _report(signed: "Signed") -> dict[str, Any]:

@@ -174,8 +174,8 @@ def derive(ask: Ask, parent: Holding, derivation_id: str, now: datetime) -> Deri
         issued_at=now,
         not_after=end,
     )
-    if why := widening(derivation.mandate, mandate):
-        raise ObjectionError(Objection.NOT_NARROWER, why)
+    if fault := widening(derivation.mandate, mandate):
+        raise ObjectionError(Objection.NOT_NARROWER, fault)
     _check_size(derivation, parent)
     return derivation
 

@@ -166,7 +166,7 @@ class Holders:
             if isinstance(error, AuthorityRefusedError):
                 with suppress(ValueError, KeyError, TypeError):
                     answer = json.loads(error.body)
-                    raise ObjectionError(Objection(answer["objection"]), answer["detail"]) from None
+                    raise ObjectionError(Objection[answer["objection"]], answer["detail"]) from None
             log.warning("cannot pass a derivation to the authority", error=str(error))
             why = "the gateway cannot reach the authority; try again shortly"
             raise ObjectionError(Objection.AUTHORITY_UNAVAILABLE, why) from None

@@ -59,7 +59,7 @@ class Deriver:
             try:
                 derivation = await action(petition, gateway.fingerprint)
             except ObjectionError as error:
-                answer = {"objection": error.objection, "detail": str(error)}
+                answer = {"objection": error.objection.name, "detail": str(error)}
                 return web.json_response(answer, status=error.objection.status)
             return web.json_response(vars(derivation.as_holding()))
 

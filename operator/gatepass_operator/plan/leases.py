@@ -8,6 +8,7 @@ from gatepass.deriving.records import MAX_DERIVED_ROWS, Derivation
 from gatepass.destinations import Destination
 from gatepass.errors import InvalidValueError
 from gatepass.permissions.bundle import MAX_LEASE, RevokedLeases
+from gatepass.permissions.decision import LEASE_CLOCK_SKEW
 from gatepass.permissions.rows import Interval, PermissionRow, Subject
 from gatepass.resources.permission import Permission
 from gatepass.times import FOREVER
@@ -240,6 +241,24 @@ def withdrawn_leases(old: PermissionPlan, new: PermissionPlan | None) -> Iterato
             or successor.not_after < row.not_after
         ):
             yield row
+
+
+def with_withdrawn(
+    revoked: Mapping[str, RevokedLeases], leases: list[PermissionRow], now: datetime, *, prune: bool
+) -> Mapping[str, RevokedLeases]:
+    # A gateway whose clock is behind ours still takes a lease that has just expired.
+    horizon = now - LEASE_CLOCK_SKEW
+    leases = [lease for lease in leases if lease.not_after > horizon]
+    if not leases and not (prune and any(entry.until <= horizon for entry in revoked.values())):
+        return revoked
+    kept = {name: entry for name, entry in revoked.items() if entry.until > horizon}
+    for lease in leases:
+        earlier = kept.get(lease.permission_id)
+        kept[lease.permission_id] = RevokedLeases(
+            issued_through=lease.not_before,
+            until=max(lease.not_after, earlier.until) if earlier else lease.not_after,
+        )
+    return kept
 
 
 def says_the_same(one: PermissionRow, other: PermissionRow) -> bool:

@@ -38,7 +38,14 @@ from gatepass_operator.plan.gateways import (
     default_gateway,
     gateway_fault,
 )
-from gatepass_operator.plan.leases import Lessor, PermissionPlan, Settings, Terms, withdrawn_leases
+from gatepass_operator.plan.leases import (
+    Lessor,
+    PermissionPlan,
+    Settings,
+    Terms,
+    with_withdrawn,
+    withdrawn_leases,
+)
 from gatepass_operator.plan.reports import Report
 from gatepass_operator.plan.revocations import Mark, Revocations, by_owner, remember
 from gatepass_operator.plan.routes import Listener, resolve_routes
@@ -247,7 +254,7 @@ def _with_permissions(draft: Plan, previous: Plan, affected: set[Ref], now: date
         permissions=permissions,
         rows_by_namespace=+used,
         offline=previous.offline if listed == unlisted else (previous.offline - unlisted) | listed,
-        revoked_leases=_with_withdrawn(previous.revoked_leases, withdrawn, now, prune=is_due),
+        revoked_leases=with_withdrawn(previous.revoked_leases, withdrawn, now, prune=is_due),
         next_change=min(instants),
         replanned=affected,
     )
@@ -278,24 +285,6 @@ def _terms(permission: Permission, draft: Plan, revoked: frozenset[str]) -> Term
         return Terms(permission, signer, pinned.identity, {pinned: FOREVER}, revoked, family)
     identity = identity_of(permission)
     return Terms(permission, signer, identity, draft.enrolments.get(identity, {}), revoked, family)
-
-
-def _with_withdrawn(
-    revoked: Mapping[str, RevokedLeases], leases: list[PermissionRow], now: datetime, *, prune: bool
-) -> Mapping[str, RevokedLeases]:
-    # A gateway whose clock is behind ours still takes a lease that has just expired.
-    horizon = now - LEASE_CLOCK_SKEW
-    leases = [lease for lease in leases if lease.not_after > horizon]
-    if not leases and not (prune and any(entry.until <= horizon for entry in revoked.values())):
-        return revoked
-    kept = {name: entry for name, entry in revoked.items() if entry.until > horizon}
-    for lease in leases:
-        earlier = kept.get(lease.permission_id)
-        kept[lease.permission_id] = RevokedLeases(
-            issued_through=lease.not_before,
-            until=max(lease.not_after, earlier.until) if earlier else lease.not_after,
-        )
-    return kept
 
 
 def _with_claims(draft: Plan, previous: Plan, secrets: Secrets, now: datetime) -> Plan:
