@@ -59,15 +59,18 @@ async def test_bytes_and_a_half_close_pass_both_ways(bench, tmp_path_factory, fa
     assert await asyncio.wait_for(reader.read(), DEADLINE) == data[::-1]
 
 
-async def test_datagrams_pass_up_to_the_backends_own_limit(bench):
+async def udp_echo(bench):
     class Echo(asyncio.DatagramProtocol):
         def datagram_received(self, data, address):
             server.sendto(data, address)
 
     server, _ = await asyncio.get_running_loop().create_datagram_endpoint(Echo, (LOOPBACK, 0))
     bench.callback(server.close)
-    url = f"udp://{LOOPBACK}:{server.get_extra_info('sockname')[1]}"
-    gateway = await bench.gateway()
+    return f"udp://{LOOPBACK}:{server.get_extra_info('sockname')[1]}"
+
+
+async def test_datagrams_pass_up_to_the_backends_own_limit(bench):
+    gateway, url = await bench.gateway(), await udp_echo(bench)
     await bench.start([gateway], {"url": url, "max_datagram_bytes": 8})
     pipe = await gateway.open(bench.plane.order("udp"))
     assert await echoes(pipe, frame(b"12345678"))
@@ -245,3 +248,13 @@ async def test_stopping_waits_for_streams_but_not_for_ever(bench, upstream, is_p
     else:
         assert await is_cut(pipe)
     await asyncio.wait_for(running, DEADLINE)
+
+
+async def test_stopping_does_not_wait_for_a_udp_session_that_is_quiet(bench):
+    gateway = await bench.gateway()
+    connector = bench.connector([gateway])
+    connector.reconfigure(replace(setup([gateway], await udp_echo(bench)), drain_timeout=100))
+    async with asyncio.timeout(DEADLINE), connector.running():
+        await registered(connector)
+        assert await echoes(pipe := await gateway.open(bench.plane.order("udp")), frame(b"ping"))
+    assert await is_cut(pipe)

@@ -40,6 +40,9 @@ async def test_it_joins_reloads_drains_and_comes_back(roles, up, upstream, other
     assert (await connector.event("opened a stream"))["caller"] == AGENT.identity
     assert await process.metric("gatepass_connector_streams") == 1
 
+    twin = await run(GATEPASS, "connector", "--config", connector.file)
+    assert (twin.returncode, "another process is using" in twin.stderr) == (1, True)
+
     for count, (changes, why) in enumerate(
         [
             ({"backends": [{"name": "echo"}]}, "backends[0].url: is required"),

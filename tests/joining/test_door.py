@@ -17,7 +17,7 @@ from gatepass_dataplane.gateway.authority_door import AuthorityDoor
 from tests.support.caller import calling
 from tests.support.policy import Agent
 from tests.support.tunnel import LOOPBACK, Rig, free_port
-from tests.support.waiting import DEADLINE
+from tests.support.waiting import DEADLINE, eventually
 
 DOOR = f"{AUTHORITY_HOST}:443"
 
@@ -78,3 +78,25 @@ async def test_who_fills_the_door_keeps_nobody_out(stranger, monkeypatch):
     visits = [await stranger.connect(DOOR) for _ in range(5)]
     assert all(await asyncio.gather(*(each.is_cut() for each in visits[:2])))
     assert all(await asyncio.gather(*(each.echoes() for each in visits[2:])))
+
+
+async def test_a_burst_of_visits_costs_no_more_dials_than_the_door_holds(stranger, monkeypatch):
+    dialling = set()
+
+    async def never_answers(*_):
+        dialling.add(task := asyncio.current_task())
+        try:
+            await asyncio.Event().wait()
+        finally:
+            dialling.remove(task)
+
+    monkeypatch.setattr(authority_door, "MAX_VISITS", 3)
+    monkeypatch.setattr(authority_door, "dial", never_answers)
+    monkeypatch.setattr(authority_door, "VISIT_SECONDS", DEADLINE * 2)
+    visits = [asyncio.create_task(stranger.connect(DOOR)) for _ in range(10)]
+    try:
+        await eventually(lambda: sum(each.done() for each in visits) == 7 and len(dialling) == 3)
+    finally:
+        for task in (*visits, *dialling):
+            task.cancel()
+        await asyncio.gather(*visits, return_exceptions=True)

@@ -53,6 +53,20 @@ async def test_a_gateway_joins_follows_restarts_alone_and_is_revoked(
         each.name for each in (roles.folder / "east").iterdir()
     }
 
+    state, options = roles.folder / "east", ("--database-url", gateways_url, "--advertise", "a")
+    twin = await run(
+        GATEPASS,
+        "gateway",
+        "--authority",
+        listen,
+        "--state",
+        state,
+        *options,
+        "--listen",
+        "127.0.0.1:0",
+    )
+    assert (twin.returncode, "another process is using" in twin.stderr) == (1, True)
+
     # A new key and its permission reach the gateway only by way of a new bundle.
     caller = await roles.call(east, agent)
     assert await caller.outcome(upstream.address) == "forbidden"
@@ -147,6 +161,18 @@ async def test_a_connector_joins_up_and_stays_revoked(database_url, sql, roles):
         await connector.reach.call(Call("POST", "/v1/renew"), connector.authority_context())
     assert " revoked " in (await roles.admin("auth", "nodes")).stdout
     assert JoinToken.parse(token).secret not in up.log
+
+
+async def test_a_token_stays_used_after_a_restart_whatever_postgres_says(database_url, sql, roles):
+    roles.write_policy(gateway())
+    up = await roles.up("--database-url", database_url)
+    await join(roles, up.address, token := await roles.token("--service", "tools"))
+    await up.stop(signal.SIGKILL)
+    await sql.execute("UPDATE gatepass_join_tokens SET used_by = NULL; DELETE FROM gatepass_nodes")
+    up = await roles.up("--database-url", database_url)
+    with pytest.raises(GatepassError, match="token_used"):
+        await join(roles, up.address, token, "second")
+    assert "no listed node has" in (await roles.admin("auth", "revoke", "f" * 64)).stderr
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Joining, renewing and revoking, between a real `NodeIdentity` and the authority's API."""
 
 import asyncio
+import logging
 import stat
 from datetime import timedelta
 
@@ -308,3 +309,37 @@ async def test_a_malformed_request_is_refused_and_on_record(site):
     with pytest.raises(AuthorityRefusedError, match=r"400.*certificate request"):
         await directly(site.address).call(call, authority_context(site.ca_pem))
     assert [each["reason"] for each in await site.records("node.join_refused")] == ["bad_request"]
+
+
+async def test_an_oversized_request_is_on_record_too(site):
+    call = Call("POST", "/v1/join", bytes(20_000), (await site.token()).authorization())
+    with pytest.raises(AuthorityRefusedError, match="413"):
+        await directly(site.address).call(call, authority_context(site.ca_pem))
+    assert [each["reason"] for each in await site.records("node.join_refused")] == ["bad_request"]
+
+
+async def test_what_is_not_http_is_not_quoted_in_the_log(site, caplog):
+    secret = (await site.token()).secret
+    reader, writer = await asyncio.open_connection(
+        *site.address, ssl=authority_context(site.ca_pem), server_hostname=AUTHORITY_HOST
+    )
+    writer.write(f"POST /v1/join HTTP/1.1\r\nAuthorization: Join {secret}\0\r\n\r\n".encode())
+    assert b" 400 " in await asyncio.wait_for(reader.readline(), DEADLINE)
+    writer.close()
+    assert [each for each in caplog.records if each.levelno >= logging.WARNING] == []
+
+
+async def test_another_installations_token_does_not_stop_renewal(site, sql):
+    await age(site, sql, await site.joined(await site.token()), timedelta(days=16))
+    foreign = JoinToken.generate(CertificateAuthority.generate(utc_now()).certificate)
+    await renewal(identity := await site.joined(foreign))
+    assert identity.credential.renew_at > utc_now()
+    await age(site, sql, identity, timedelta(days=31))
+    with pytest.raises(GatepassError, match="expired; give it a new join token"):
+        await asyncio.wait_for(identity.renew_forever(), DEADLINE)
+
+
+async def test_a_spent_token_does_not_hide_why_the_identity_is_unusable(site):
+    await site.joined(token := await site.token(), name="a")
+    with pytest.raises(GatepassError, match=r"token_used.*joined as the instance a, not b"):
+        await site.joined(token, name="b")

@@ -48,6 +48,8 @@ def test_a_token_comes_from_its_file_or_else_the_environment(tmp_path, monkeypat
     monkeypatch.setenv(TOKEN_VARIABLE, TOKEN.reveal())
     assert JoinToken.find(None) == TOKEN
     assert JoinToken.find(tmp_path / "removed after joining") is None
+    with pytest.raises(GatepassError, match="cannot read"):
+        JoinToken.find(tmp_path / ("x" * 300))
     (tmp_path / "token").write_bytes(b"\xff")
     with pytest.raises(GatepassError, match="token: this is not a join token"):
         JoinToken.find(tmp_path / "token")
@@ -82,6 +84,8 @@ def test_other_certificates_are_not_nodes(issuer, role, days, why):
         (CONNECTOR, {"services": ()}),
         (CONNECTOR, {"services": ("tools",)}),
         (CONNECTOR, {"services": ("a/*",)}),
+        (CONNECTOR, {"services": ("a/b..c",)}),
+        (CONNECTOR, {"services": ("a/b.-c",)}),
         (CONNECTOR, {"services": tuple(f"a/s{n}" for n in range(65))}),
         (CONNECTOR, {"instance": "a::b"}),
         (CONNECTOR, {"instance": "a\n"}),
@@ -122,3 +126,8 @@ def test_a_node_is_found_only_by_what_names_it_alone():
         find_node([first, second], "a", ())
     with pytest.raises(GatepassError, match="no node"):
         find_node([first, second], "2", ())
+
+
+def test_a_node_cannot_escape_revocation_by_a_name_that_reads_as_a_fingerprint():
+    with pytest.raises(InvalidValueError, match="fingerprint"):
+        CONNECTOR.entitle(Application(Role.CONNECTOR, "2" * 64, (), "1" * 64), NOW)

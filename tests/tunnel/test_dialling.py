@@ -1,18 +1,23 @@
 """Getting out of a locked-down network, through proxies that others wrote."""
 
+import asyncio
 import base64
 import random
+import socket
 import ssl
+import sys
 
 import pytest
 
 from gatepass.destinations import Destination
 from gatepass.errors import InvalidValueError
 from gatepass.pki.certificates import Role
-from gatepass.tunnel.dialling import FALLBACK_SECONDS, Dialer
+from gatepass.tunnel import proxies
+from gatepass.tunnel.dialling import CONNECT_SECONDS, FALLBACK_SECONDS, Dialer
 from gatepass.tunnel.errors import DialError, GatewayUnreachableError
 from gatepass.tunnel.proxies import Proxy, parse_proxy
 from tests.support.proxies import nginx, tinyproxy
+from tests.support.roles import run
 from tests.support.tunnel import LOOPBACK, Pki, echo, echoed, free_port, read_to_end, says
 from tests.support.waiting import eventually
 
@@ -180,3 +185,24 @@ async def test_a_web_server_that_is_no_gateway_is_a_final_failure(rig, tmp_path)
     with pytest.raises(DialError, match=r"h2: .*not trusted.*; websocket: .*404") as failed:
         await rig.link(await rig.upstream(serve))
     assert failed.value.is_final
+
+
+async def test_an_address_that_drops_packets_leaves_time_for_the_names_next(monkeypatch):
+    with (
+        socket.create_server((LOOPBACK, 0), backlog=0) as silent,
+        socket.create_connection(silent.getsockname()),  # Its queue is now full.
+        socket.create_server((LOOPBACK, 0)) as alive,
+    ):
+
+        async def resolve(*_):
+            return [(socket.AF_INET, each.getsockname()) for each in (silent, alive)]
+
+        monkeypatch.setattr(proxies, "_resolve", resolve)
+        async with asyncio.timeout(CONNECT_SECONDS):
+            with await proxies.open_socket(Destination("gateway.test", 1), None) as sock:
+                assert sock.getpeername() == alive.getsockname()
+
+
+async def test_a_role_that_never_falls_back_does_not_load_websockets():
+    code = "import sys, gatepass_dataplane.pod.service; sys.exit('websockets' in sys.modules)"
+    assert (await run(sys.executable, "-c", code)).returncode == 0

@@ -165,6 +165,8 @@ def revoke(
             fingerprint, found = find_node([each.node for each in listed], node, revoked)
             if fingerprint in revoked:
                 return fingerprint, True
+            if found is None:
+                print("gatepass: no listed node has this key; revoking it anyway", file=sys.stderr)
             await administrator.revoke(fingerprint, found, authorities)
             if state is not None and not StateFolder(state).is_running():
                 return fingerprint, False

@@ -107,13 +107,13 @@ def gateway(
     else:
         from gatepass_dataplane.gateway.joined import serve_joined
 
-        run(serve_joined(settings, identity))
+        with identity.claiming_folder():
+            run(serve_joined(settings, identity))
 
 
 def _identity(
     state: Path, authority: str, advertise: str | None, listen: str | None, token_file: _File
 ) -> "NodeIdentity":
-
     from gatepass.destinations import parse_destination, parse_listen_address
     from gatepass.joining.identity import JoinToken, NodeIdentity
     from gatepass.joining.reach import directly

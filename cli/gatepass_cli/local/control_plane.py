@@ -86,7 +86,12 @@ class ControlPlane:
         audit = await self._open_audit_log(database)
         await self._start_planning(database, audit)
         self.authority = Authority(
-            self._ca, database, audit, self._options.lease, is_revoked=self.bundles.is_revoked
+            self._ca,
+            database,
+            audit,
+            self._options.lease,
+            is_revoked=self.bundles.is_revoked,
+            spent_tokens_file=self._state.path / "spent-tokens",
         )
         serving = self.authority.serving(listen, hosts, self.bundles.routes(self.authority.peers))
         self.address = dialable(await self._stack.enter_async_context(serving))

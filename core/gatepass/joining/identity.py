@@ -1,9 +1,10 @@
 """A node's key and certificate, kept in a folder of its own and renewed for as long as it runs."""
 
 import asyncio
-import random
+import os
 import ssl
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
 from urllib.parse import urlencode
@@ -12,8 +13,9 @@ from prometheus_client import Gauge
 
 from gatepass import keys
 from gatepass.errors import GatepassError, InvalidValueError
-from gatepass.files import PUBLIC, read_file, write_file
+from gatepass.files import PRIVATE, PUBLIC, read_file, try_lock, write_file
 from gatepass.joining.calls import AuthorityRefusedError, AuthorityUnreachableError, Call
+from gatepass.joining.pauses import pauses
 from gatepass.joining.reach import Reach
 from gatepass.joining.tokens import JoinToken, ServiceAccountProof, origin_of
 from gatepass.logs import get_logger
@@ -23,10 +25,8 @@ from gatepass.pki.nodes import Node, check_instance, node_of
 from gatepass.times import format_time, utc_now
 from gatepass.tunnel.tls import authority_context, load_identity
 
-__all__ = ["JoinToken", "NodeIdentity", "ServiceAccountProof", "pauses"]
+__all__ = ["JoinToken", "NodeIdentity", "ServiceAccountProof"]
 
-_FIRST_PAUSE_SECONDS = 0.1
-_LONGEST_JOIN_PAUSE_SECONDS = 5.0
 _LONGEST_RENEWAL_PAUSE_SECONDS = 60.0
 # A sleep does not count the time for which the machine was suspended.
 _LONGEST_SLEEP = timedelta(minutes=1)
@@ -66,6 +66,23 @@ class NodeIdentity:
         self._proof = proof
         self._owes_join = False
 
+    @contextmanager
+    def claiming_folder(self) -> Iterator[None]:
+        """Two processes with one key would each take the other's place at the gateway."""
+        self._make_folder()
+        try:
+            lock = os.open(self._folder / ".lock", os.O_RDWR | os.O_CREAT, PRIVATE)
+        except OSError as error:
+            raise GatepassError(f"cannot use {self._folder}: {error.strerror}") from None
+        try:
+            if not try_lock(lock):
+                raise GatepassError(
+                    f"another process is using {self._folder}; give each node a folder of its own"
+                )
+            yield
+        finally:
+            os.close(lock)
+
     async def ensure(self) -> None:
         """Load the identity, or join. It waits for the authority, and raises if that refuses."""
         self._make_folder()
@@ -74,18 +91,23 @@ class NodeIdentity:
         except GatepassError as error:
             if self._proof is None:
                 raise GatepassError(f"{error}; give it a join token") from None
-            await self._join_patiently()
+            try:
+                await self._join_patiently()
+            except AuthorityRefusedError as refusal:
+                cause = f" ({error})" if self.credential_file.exists() else ""
+                raise GatepassError(f"cannot join: {refusal}{cause}") from None
             return
         if isinstance(self._proof, JoinToken):
             self._owes_join = self.node.origin != origin_of(self._proof.digest)
         else:
             self._owes_join = self._proof is not None  # The folder may have outlived its pod.
         if self._owes_join:
-            await self._try_to_refresh()
+            await self._attempt(self._join_again())
 
     async def renew_forever(self) -> None:
         """It raises only once the certificate has ended, and nothing can bring another."""
         retries = pauses(_LONGEST_RENEWAL_PAUSE_SECONDS)
+        is_pod = isinstance(self._proof, ServiceAccountProof)
         while True:
             left = self.credential.renew_at - utc_now()
             if left > timedelta(0) and not self._owes_join:
@@ -93,10 +115,14 @@ class NodeIdentity:
                 await asyncio.sleep(min(left, _LONGEST_SLEEP).total_seconds())
                 continue
             has_ended = utc_now() > self.credential.certificate.not_valid_after_utc
-            if has_ended and not (self._owes_join or isinstance(self._proof, ServiceAccountProof)):
+            if has_ended and not is_pod:
                 raise GatepassError("this node's certificate has expired; give it a new join token")
             before = self.credential
-            await self._try_to_refresh()
+            if is_pod or self._owes_join:
+                await self._attempt(self._join_again())
+            # Even if a join is still owed: a token that leads nowhere must not let this one lapse.
+            if not is_pod and utc_now() >= self.credential.renew_at:
+                await self._attempt(self._renew())
             if self.credential.certificate != before.certificate:
                 self.on_renewed()
             await asyncio.sleep(next(retries))
@@ -110,9 +136,10 @@ class NodeIdentity:
     def _make_folder(self) -> None:
         try:
             self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            holds_ca = (self._folder / "ca.key").exists()
         except OSError as error:
-            raise GatepassError(f"cannot create {self._folder}: {error.strerror}") from None
-        if (self._folder / "ca.key").exists():
+            raise GatepassError(f"cannot use {self._folder}: {error.strerror}") from None
+        if holds_ca:
             raise GatepassError(f"{self._folder} holds a CA; give this node a folder of its own")
 
     def _load(self) -> None:
@@ -138,41 +165,50 @@ class NodeIdentity:
         _EXPIRY.labels(node.role).set(credential.certificate.not_valid_after_utc.timestamp())
 
     async def _join_patiently(self) -> None:
-        last_failure, retries = None, pauses(_LONGEST_JOIN_PAUSE_SECONDS)
+        last_failure, retries = None, pauses()
         while True:
             try:
                 return await self._join()
             except (AuthorityUnreachableError, AuthorityRefusedError) as error:
                 if isinstance(error, AuthorityRefusedError) and error.is_final:
-                    self._joining_key_file.unlink(missing_ok=True)
-                    raise GatepassError(f"cannot join: {error}") from None
+                    raise
                 if str(error) != last_failure:
                     log.warning("cannot join; retrying", error=str(error))
                 last_failure = str(error)
             await asyncio.sleep(next(retries))
 
-    async def _try_to_refresh(self) -> None:
+    async def _attempt(self, refresh: Awaitable[None]) -> None:
         """Whatever goes wrong, the identity that we have stays in use."""
         try:
-            if isinstance(self._proof, ServiceAccountProof):
-                await self._join(self.credential.key)
-            elif self._owes_join:
-                await self._join()
-            else:
-                answer = await self.reach.call(Call("POST", "/v1/renew"), self.authority_context())
-                self._keep("renewed the certificate", answer, self.credential.key, self.ca_pem)
+            await refresh
         except GatepassError as error:
-            if isinstance(error, AuthorityRefusedError) and error.is_final:
-                self._owes_join = False
             ends = format_time(self.credential.certificate.not_valid_after_utc)
             log.warning("cannot get a new certificate", error=str(error), present_one_ends=ends)
+
+    async def _renew(self) -> None:
+        answer = await self.reach.call(Call("POST", "/v1/renew"), self.authority_context())
+        self._keep("renewed the certificate", answer, self.credential.key, self.ca_pem)
+
+    async def _join_again(self) -> None:
+        """A pod keeps its key. A new token gets a new one."""
+        is_pod = isinstance(self._proof, ServiceAccountProof)
+        await self._join(self.credential.key if is_pod else None)
 
     async def _join(self, key: keys.PrivateKey | None = None) -> None:
         assert self._proof is not None
         key, ca_pem = key or self._joining_key(), self._proof.ca_pem
         query = urlencode({"role": self._role, "name": self._name, "host": self._hosts}, doseq=True)
         call = Call("POST", f"/v1/join?{query}", signing_request(key), self._proof.authorization())
-        self._keep("joined", await self.reach.call(call, authority_context(ca_pem)), key, ca_pem)
+        try:
+            answer = await self.reach.call(call, authority_context(ca_pem))
+        except AuthorityRefusedError as refusal:
+            if refusal.is_final:
+                self._end_joining()
+            raise
+        self._keep("joined", answer, key, ca_pem)
+        self._end_joining()
+
+    def _end_joining(self) -> None:
         self._joining_key_file.unlink(missing_ok=True)
         self._owes_join = False
 
@@ -198,11 +234,3 @@ class NodeIdentity:
         self._use(credential, ca_pem, node)
         until = format_time(credential.certificate.not_valid_after_utc)
         log.info(event, instance=node.name, key_fingerprint=node.fingerprint, not_after=until)
-
-
-def pauses(longest: float) -> Iterator[float]:
-    """Growing, and with jitter, so that a fleet does not come back all at once."""
-    pause = _FIRST_PAUSE_SECONDS
-    while True:
-        yield pause * random.uniform(0.5, 1)  # noqa: S311
-        pause = min(pause * 2, longest)

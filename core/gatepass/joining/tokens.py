@@ -52,7 +52,7 @@ class JoinToken:
         if file is None:
             text = os.environ.get(TOKEN_VARIABLE, "")
         else:
-            text = read_file(file).decode(errors="replace") if file.exists() else ""
+            text = read_file(file).decode(errors="replace") if _may_exist(file) else ""
         try:
             return cls.parse(text) if text.strip() else None
         except InvalidValueError as error:
@@ -86,6 +86,13 @@ class ServiceAccountProof:
 
     def authorization(self) -> bytes:
         return b"Bearer " + read_file(self.token_file).strip()
+
+
+def _may_exist(file: Path) -> bool:
+    try:
+        return file.exists()
+    except OSError:
+        return True  # Reading it will say what is wrong.
 
 
 def is_secret(text: str) -> bool:

@@ -78,6 +78,10 @@ def default_name(fingerprint: str) -> str:
     return fingerprint[:12]
 
 
+def is_fingerprint(text: str) -> bool:
+    return re.fullmatch("[0-9a-f]{64}", text) is not None
+
+
 def check_instance(name: str) -> str:
     if not re.fullmatch(_NAME, name):
         raise InvalidValueError(
@@ -88,7 +92,10 @@ def check_instance(name: str) -> str:
 
 
 def check_service(service: str) -> str:
-    if not re.fullmatch(f"{_NAMESPACE}/{_NAME}", service):
+    labels = service.partition("/")[2].split(".")
+    if not re.fullmatch(f"{_NAMESPACE}/{_NAME}", service) or not all(
+        re.fullmatch(_NAME, label) for label in labels
+    ):
         raise InvalidValueError(
             f"{service[:80]!r} cannot name a service: a namespace and a name have lower-case "
             "letters, digits and '-', and start and end with a letter or digit"

@@ -16,7 +16,6 @@ from gatepass.tunnel.connection import Connection
 from gatepass.tunnel.errors import DialError
 from gatepass.tunnel.proxies import open_socket, parse_proxy
 from gatepass.tunnel.tls import outer_context
-from gatepass.tunnel.websocket import DialledWebSocket
 
 H2 = "h2"
 WEBSOCKET = "websocket"
@@ -102,6 +101,9 @@ class Dialer:
     ) -> None:
         lowest: asyncio.Protocol = connection
         if transport == WEBSOCKET:
+            # Imported only now, so that a pod's sidecar starts without the library.
+            from gatepass.tunnel.websocket import DialledWebSocket
+
             lowest = DialledWebSocket(gateway, ClientTls(context, name, connection))
             context, name = self._outer, gateway.host
         pipe, _ = await asyncio.get_running_loop().create_connection(

@@ -6,12 +6,14 @@ import os
 import re
 import socket
 from dataclasses import dataclass, field
+from typing import Any
 from urllib.parse import unquote_to_bytes, urlsplit
 
 from gatepass.destinations import Destination, parse_destination
 from gatepass.errors import GatepassError, InvalidValueError
 
 _MAX_HEAD_BYTES = 16 * 1024
+_SECONDS_PER_ADDRESS = 2.0
 _STATUS_LINE = re.compile(rb"HTTP/1\.[01] ([1-5][0-9][0-9])[ \r]")
 # It quotes nothing, since any part of a mistyped URL may be the password.
 _BAD_URL = "write the proxy as http://[USER:PASSWORD@]HOST:PORT, with the password percent-encoded"
@@ -57,17 +59,25 @@ async def open_socket(destination: Destination, proxy: Proxy | None) -> socket.s
     return sock
 
 
+async def _resolve(destination: Destination) -> list[tuple[socket.AddressFamily, Any]]:
+    answers = await asyncio.get_running_loop().getaddrinfo(
+        *destination, type=socket.SOCK_STREAM, proto=socket.IPPROTO_TCP
+    )
+    return [(family, address) for family, *_, address in answers]
+
+
 async def _connect(destination: Destination) -> socket.socket:
     loop = asyncio.get_running_loop()
     failure = OSError(f"{destination.host} has no address")
-    for family, kind, protocol, _, address in await loop.getaddrinfo(
-        *destination, type=socket.SOCK_STREAM, proto=socket.IPPROTO_TCP
-    ):
+    found = await _resolve(destination)
+    for count, (family, address) in enumerate(found, start=1):
         sock = None
         try:
-            sock = socket.socket(family, kind, protocol)
+            sock = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_TCP)
             sock.setblocking(False)
-            await loop.sock_connect(sock, address)
+            # An address that drops packets must leave time for the others.
+            async with asyncio.timeout(_SECONDS_PER_ADDRESS if count < len(found) else None):
+                await loop.sock_connect(sock, address)
         except BaseException as error:
             if sock is not None:
                 sock.close()

@@ -17,6 +17,7 @@ from gatepass.errors import InvalidValueError
 from gatepass.logs import get_logger
 from gatepass.refusals import Refusal
 from gatepass.resources.backend import MAX_DATAGRAM_BYTES
+from gatepass.service import background
 from gatepass.times import utc_now
 from gatepass.tunnel.datagrams import dial_datagrams
 from gatepass.tunnel.relay import Relay
@@ -30,6 +31,7 @@ from gatepass_dataplane.gateway import upstreams
 DIAL_SECONDS = 8.0
 # Gateways take a moment to hear of a reload, and no caller should be refused meanwhile.
 HANDOVER_SECONDS = 5.0
+_QUIET_SECONDS = 1.0
 
 log = get_logger()
 
@@ -39,6 +41,7 @@ class Desk:
 
     def __init__(self, warrants: Warrants, resolver: upstreams.Resolver) -> None:
         self.catalogue = Catalogue((), "", {})
+        self.stopping = asyncio.Event()
         self._backends: dict[str, LocalBackend] = {}
         self._replaced: dict[str, tuple[LocalBackend, float]] = {}
         self._warrants = warrants
@@ -98,13 +101,26 @@ class Desk:
         metrics.ORDERS.labels("opened").inc()
         try:
             with metrics.STREAMS.track_inprogress():
-                await ended.wait()
+                if backend.offer.kind == "udp":
+                    async with background(self._cut_when_quiet(relay)):
+                        await ended.wait()
+                else:
+                    await ended.wait()
         finally:
             relay.cut("shutdown")
             up, down = relay.bytes_up, relay.bytes_down
             metrics.BYTES.labels("up").inc(up)
             metrics.BYTES.labels("down").inc(down)
             log.info("closed a stream", reason=relay.reason, bytes_up=up, bytes_down=down, **about)
+
+    async def _cut_when_quiet(self, relay: Relay) -> None:
+        """Nobody closes a UDP session, so each would hold up a stop for as long as it may."""
+        await self.stopping.wait()
+        while True:
+            before = relay.bytes_up, relay.bytes_down
+            await asyncio.sleep(_QUIET_SECONDS)
+            if (relay.bytes_up, relay.bytes_down) == before:
+                return relay.cut("shutdown")
 
     async def _dial(self, backend: LocalBackend, protocol: Callable[[], asyncio.Protocol]) -> None:
         address = backend.url.address

@@ -11,7 +11,7 @@ from cryptography import x509
 from gatepass.destinations import Destination
 from gatepass.errors import GatepassError
 from gatepass.identities import namespace_of
-from gatepass.joining.identity import pauses
+from gatepass.joining.pauses import pauses
 from gatepass.joining.reach import through_gateway
 from gatepass.logs import get_logger
 from gatepass.pki.certificates import claimed_identity
@@ -28,7 +28,6 @@ from gatepass_dataplane.sidecar.surfaces import serving
 
 _RETRY_SECONDS = 5.0
 _RETRY_AMONG_MANY_SECONDS = 0.3
-_LONGEST_ENROLMENT_PAUSE_SECONDS = 5.0
 
 log = get_logger()
 
@@ -150,7 +149,7 @@ class _PodKey:
         return self.key.context
 
     async def enrol_patiently(self) -> None:
-        retries = pauses(_LONGEST_ENROLMENT_PAUSE_SECONDS)
+        retries = pauses()
         while True:
             try:
                 return await self.key.enrol()

@@ -43,7 +43,7 @@ class ConnectorProcess:
                 address = await enter(serve_health(settings.metrics, self._why_not_ready))
                 log.info("serving metrics", address=str(address))
             await enter(background(reloader.run(self._apply)))
-            identity = await self._join() if settings.backends is not None else None
+            identity = await self._join(stack) if settings.backends is not None else None
             if settings.caller:
                 await enter(background(self._call_out(identity)))
             if identity:
@@ -53,13 +53,14 @@ class ConnectorProcess:
                 await enter(background(identity.renew_forever()))
             await asyncio.Event().wait()
 
-    async def _join(self) -> NodeIdentity:
+    async def _join(self, stack: AsyncExitStack) -> NodeIdentity:
         settings, setup = self._loaded.settings, self._loaded.setup
         folder = self._state or (settings.state and self._loaded.locate(settings.state))
         if folder is None:
             raise GatepassError(f"{self._file}: give `state`, the folder for its key, or --state")
         reach, proof = through_gateway(setup.gateways, setup.dialer), self._loaded.proof()
         self._identity = NodeIdentity(folder, Role.CONNECTOR, settings.instance or "", reach, proof)
+        stack.enter_context(self._identity.claiming_folder())
         await self._identity.ensure()
         self._loaded.check_entitlement(self._identity.node)
         return self._identity

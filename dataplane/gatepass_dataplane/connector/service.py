@@ -76,6 +76,7 @@ class Connector:
                 yield
         finally:
             self._trouble, timeout = "it is draining", self._setup.drain_timeout
+            self.desk.stopping.set()
             await asyncio.gather(*(link.drain(timeout) for link in self._lingering))
             await asyncio.gather(*self._lingering.values(), return_exceptions=True)
 

@@ -13,7 +13,8 @@ from prometheus_client import Gauge
 from gatepass.errors import GatepassError
 from gatepass.files import write_file
 from gatepass.joining.calls import AuthorityRefusedError, Call
-from gatepass.joining.identity import NodeIdentity, pauses
+from gatepass.joining.identity import NodeIdentity
+from gatepass.joining.pauses import pauses
 from gatepass.logs import get_logger
 from gatepass.permissions.bundle import MAX_BUNDLE_BYTES, Bundle
 from gatepass.permissions.secrets import MAX_SECRETS_BYTES, SECRETS_FILE, GatewaySecrets

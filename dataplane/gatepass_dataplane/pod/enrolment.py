@@ -1,17 +1,15 @@
 """Getting the pod's key enrolled, and following what it may reach, for as long as it takes."""
 
 import asyncio
-import random
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable
 
 from gatepass.destinations import Destination
 from gatepass.errors import GatepassError
+from gatepass.joining.pauses import pauses
 from gatepass.logs import get_logger
 from gatepass_dataplane.pod.authority import Authority
 from gatepass_dataplane.sidecar.enrolled_key import EnrolledKey
 
-_FIRST_PAUSE_SECONDS = 0.1
-_LONGEST_PAUSE_SECONDS = 5.0
 _NOT_IN_FORCE = "enrolled; waiting for the operator to put this pod's permissions in force"
 
 log = get_logger()
@@ -29,27 +27,27 @@ class Enrolment:
         self._report = report
 
     async def enrol(self) -> None:
-        pauses = _pauses()
+        retries = pauses()
         while True:
             try:
                 return await self._key.enrol()
             except GatepassError as error:
                 self._waiting(f"waiting to enrol: {error}")
-            await asyncio.sleep(next(pauses))
+            await asyncio.sleep(next(retries))
 
     async def follow(self, on_change: Callable[[list[Destination]], Awaitable[None]]) -> None:
         """While the key is not in force, the last destinations stand: the gateway decides."""
-        version, pauses = None, _pauses()
+        version, retries = None, pauses()
         while True:
             try:
                 standing = await self._authority.standing(self._key, version)
             except GatepassError as error:
                 self._waiting(f"waiting for this pod's destinations: {error}")
-                await asyncio.sleep(next(pauses))
+                await asyncio.sleep(next(retries))
                 continue
             if not standing.enrolled:
                 self._waiting("the enrolment is gone; enrolling again")
-                await asyncio.sleep(next(pauses))
+                await asyncio.sleep(next(retries))
                 await self.enrol()
                 version = None
                 continue
@@ -58,18 +56,10 @@ class Enrolment:
             elif standing.version != version:
                 await on_change(standing.destinations)
                 self.in_force.set()
-            version, pauses = standing.version, _pauses()
+            version, retries = standing.version, pauses()
 
     def _waiting(self, why: str) -> None:
         if self.in_force.is_set():
             log.warning(why)
         else:
             self._report(why)
-
-
-def _pauses() -> Iterator[float]:
-    """With jitter, so that a cluster's sidecars do not all come back at once."""
-    pause = _FIRST_PAUSE_SECONDS
-    while True:
-        yield pause * random.uniform(0.5, 1)  # noqa: S311
-        pause = min(pause * 2, _LONGEST_PAUSE_SECONDS)

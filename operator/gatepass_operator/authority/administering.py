@@ -1,6 +1,5 @@
 """An administrator's acts on nodes. Each is on record before it has any effect."""
 
-import re
 from collections.abc import Container, Sequence
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ from gatepass.audit.stores import PostgresStore
 from gatepass.errors import GatepassError, InvalidValueError
 from gatepass.pki.ca import Credential
 from gatepass.pki.documents import Authorities
-from gatepass.pki.nodes import Node, hosts_of, node_of
+from gatepass.pki.nodes import Node, hosts_of, is_fingerprint, node_of
 from gatepass.registry.database import Connection, Database
 from gatepass.times import format_time, utc_now
 from gatepass_operator.authority import node_store
@@ -101,7 +100,7 @@ def find_node(
     nodes: Sequence[Node], wanted: str, revoked: Container[str]
 ) -> tuple[str, Node | None]:
     """A whole fingerprint needs no row, so that deleting one cannot shield a node."""
-    if re.fullmatch("[0-9a-f]{64}", wanted):
+    if is_fingerprint(wanted):
         return wanted, next((node for node in nodes if node.fingerprint == wanted), None)
     is_prefix = len(wanted) >= _SHORTEST_PREFIX
     found = [
@@ -114,7 +113,7 @@ def find_node(
     found = [node for node in found if node.fingerprint not in revoked] or found[:1]
     if len(found) > 1:
         raise GatepassError(
-            f"{len(found)} nodes are called {wanted}; name one by its fingerprint from "
-            "`gatepass auth nodes`"
+            f"{len(found)} nodes are called {wanted}; name one by its whole fingerprint from "
+            "`gatepass auth nodes --json`"
         )
     return found[0].fingerprint, found[0]

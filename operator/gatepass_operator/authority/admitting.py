@@ -38,6 +38,7 @@ from gatepass_operator.authority.invitations import (
     Refused,
     entitle_pod,
 )
+from gatepass_operator.authority.spent_tokens import SpentTokens
 
 POD_LIFETIME = timedelta(hours=1)
 """Short, because nothing else ends it when the pod does."""
@@ -53,11 +54,10 @@ class Admissions:
         repeats: Repeats,
         peers: Peers,
         authenticate: Authenticate,
+        spent: SpentTokens,
     ) -> None:
         self._ca, self._pool, self._audit, self._repeats = ca, pool, audit, repeats
-        self._peers, self._authenticate = peers, authenticate
-        # So that clearing a token's mark in Postgres does not make it good again here.
-        self._spent: dict[str, tuple[str, datetime]] = {}
+        self._peers, self._authenticate, self._spent = peers, authenticate, spent
 
     def routes(self) -> list[web.RouteDef]:
         return [route("POST", "/v1/join", self._join), route("POST", "/v1/renew", self._renew)]
@@ -107,19 +107,14 @@ class Admissions:
         except NotGenuineError as error:
             raise NotAdmittedError(Refused.TOKEN_FORGED, f"the token's record {error}") from None
         now = utc_now()
-        entitlement, ours = (
-            invitation.entitle(asked, now),
-            (asked.fingerprint, invitation.expires_at),
-        )
+        entitlement = invitation.entitle(asked, now)
         async with self._pool.connection() as connection:
-            is_ours = self._spent.get(digest, ours) == ours and await node_store.spend_token(
-                connection, digest, asked.fingerprint
-            )
-        if not is_ours:
+            is_first = await node_store.spend_token(connection, digest, asked.fingerprint)
+        if not (
+            is_first and self._spent.spend(digest, asked.fingerprint, invitation.expires_at, now)
+        ):
             message = "this token has been used already"
             raise NotAdmittedError(Refused.TOKEN_USED, message, origin_of(digest))
-        self._spent = {each: use for each, use in self._spent.items() if use[1] > now}
-        self._spent[digest] = ours
         return entitlement
 
     async def _certify(
@@ -163,7 +158,7 @@ class Admissions:
             details = {"reason": error.reason, "origin": error.origin, **known}
             self._repeats.note(event, (error.reason, error.origin), details)
             raise web.HTTPForbidden(text=str(error)) from None
-        except InvalidValueError:
+        except (InvalidValueError, web.HTTPRequestEntityTooLarge):
             self._repeats.note(event, Refused.BAD_REQUEST, {"reason": Refused.BAD_REQUEST, **known})
             raise
 

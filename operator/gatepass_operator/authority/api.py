@@ -1,10 +1,13 @@
 """The authority's HTTPS API, put together once for a cluster, for files and for `up`."""
 
+import logging
 from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from contextlib import asynccontextmanager
 from datetime import timedelta
+from pathlib import Path
 
 from aiohttp import web
+from aiohttp.http import HttpProcessingError
 
 from gatepass.audit.log import AuditLog
 from gatepass.audit.repeats import Repeats
@@ -13,17 +16,24 @@ from gatepass.joining.reach import AUTHORITY_HOST
 from gatepass.pki.ca import CertificateAuthority, Credential
 from gatepass.pki.certificates import Role, certificate_pem
 from gatepass.registry.database import Database, Pool
+from gatepass.service import allow_many_files
 from gatepass.times import utc_now
 from gatepass_operator.authority.admitting import Admissions
 from gatepass_operator.authority.answering import Authenticate, Bearer, Peers
 from gatepass_operator.authority.deriving import Deriver
 from gatepass_operator.authority.enrolling import Enroller
+from gatepass_operator.authority.spent_tokens import SpentTokens
 from gatepass_operator.serving import serve_https
 
 
 async def _nobody(_token: str) -> Bearer | None:
     """Outside a cluster, nothing can say whose a ServiceAccount token is."""
     return None
+
+
+def _is_our_fault(record: logging.LogRecord) -> bool:
+    """aiohttp would log each stranger's malformed request, quoting headers that may hold tokens."""
+    return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
 
 
 class Authority:
@@ -38,7 +48,9 @@ class Authority:
         *,
         authenticate: Authenticate = _nobody,
         is_revoked: Callable[[str], bool] = lambda _: False,
+        spent_tokens_file: Path | None = None,
     ) -> None:
+        self._spent = SpentTokens(spent_tokens_file)
         self._ca, self._audit, self._authenticate = ca, audit, authenticate
         self.pool = Pool(database, 8, acquire_timeout=10)
         self.repeats = Repeats(audit)
@@ -54,12 +66,14 @@ class Authority:
     ) -> AsyncIterator[Destination]:
         """The routes that every installation has, and `more`."""
         ca = self._ca
+        allow_many_files()  # Strangers can hold some open through each gateway's door.
+        logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
 
         async def certify() -> Credential:
             return ca.issue(Role.AUTHORITY, utc_now(), hosts=[*hosts, AUTHORITY_HOST])
 
         admissions = Admissions(
-            ca, self.pool, self._audit, self.repeats, self.peers, self._authenticate
+            ca, self.pool, self._audit, self.repeats, self.peers, self._authenticate, self._spent
         )
         deriver = Deriver(ca, self.pool, self._audit, self.peers)
         routes = [*admissions.routes(), *deriver.routes(), *more]

@@ -20,6 +20,7 @@ from gatepass.pki.nodes import (
     check_instance,
     check_service,
     default_name,
+    is_fingerprint,
 )
 from gatepass_operator.authority.enrolments import pod_of
 
@@ -170,4 +171,7 @@ def _agreed_name(asked: Application, role: Role, bound: str, origin: str) -> str
     if bound and asked.name not in ("", bound):
         message = f"this token is for the instance {bound}"
         raise NotAdmittedError(Refused.WRONG_INSTANCE, message, origin)
-    return check_instance(bound or asked.name or default_name(asked.fingerprint))
+    name = check_instance(bound or asked.name or default_name(asked.fingerprint))
+    if is_fingerprint(name):  # `auth revoke` would take it for one, and revoke another key.
+        raise InvalidValueError("an instance's name must not read as a whole fingerprint")
+    return name

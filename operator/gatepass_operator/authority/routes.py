@@ -51,7 +51,7 @@ class AuthorityRoutes:
         try:
             request = await read_signing_request(http)
             return pem_response(await self._enroller.enrol(*bearer, request, oid))
-        except InvalidValueError:
+        except (InvalidValueError, web.HTTPRequestEntityTooLarge):
             self._note_refusal(http, "bad_request", bearer)
             raise
 
