@@ -88,6 +88,7 @@ def test_other_certificates_are_not_nodes(issuer, role, days, why):
         (CONNECTOR, {"services": ("a/b.-c",)}),
         (CONNECTOR, {"services": tuple(f"a/s{n}" for n in range(65))}),
         (CONNECTOR, {"instance": "a::b"}),
+        (CONNECTOR, {"instance": "a" * 64}),
         (CONNECTOR, {"instance": "a\n"}),
         (CONNECTOR, {"hosts": ("gateway.test",)}),
         (CONNECTOR, {"expires_at": NOW + timedelta(hours=25)}),

@@ -92,8 +92,10 @@ class Invitation(Document):
             raise InvalidValueError(f"a connector needs from 1 to {MAX_SERVICES} services")
         if self.expires_at - self.created_at > MAX_TOKEN_LIFETIME:
             raise InvalidValueError("a join token lasts 24h at most")
-        for name in filter(None, (self.instance, self.gateway)):
-            check_instance(name)
+        if self.instance:
+            _check_name(self.instance)
+        if self.gateway:
+            check_instance(self.gateway)
         for service in self.services:
             check_service(service)
         check_hosts(self.hosts)
@@ -171,7 +173,10 @@ def _agreed_name(asked: Application, role: Role, bound: str, origin: str) -> str
     if bound and asked.name not in ("", bound):
         message = f"this token is for the instance {bound}"
         raise NotAdmittedError(Refused.WRONG_INSTANCE, message, origin)
-    name = check_instance(bound or asked.name or default_name(asked.fingerprint))
-    if is_fingerprint(name):  # `auth revoke` would take it for one, and revoke another key.
+    return _check_name(bound or asked.name or default_name(asked.fingerprint))
+
+
+def _check_name(name: str) -> str:
+    if is_fingerprint(check_instance(name)):  # `auth revoke` would revoke that key instead.
         raise InvalidValueError("an instance's name must not read as a whole fingerprint")
     return name
