@@ -188,6 +188,26 @@ def test_a_route_reaches_a_connector(served, far):
     assert (record["route"], record["instance"] in BOTH) == ("api", True)
 
 
+@pytest.mark.parametrize(
+    ("service", "path", "reason", "private"),
+    [
+        ("sv::site::one", "/unlisted", "no_matching_backend", "sv::site::one"),
+        ("sv::site::one", "/down", "upstream_unreachable", "backend down"),
+        ("absent", "/", "connector_unavailable", "sv::absent"),
+    ],
+)
+def test_only_agents_and_the_audit_log_learn_what_is_behind_a_route(
+    served, far, service, path, reason, private
+):
+    documents = gateway(http={"routes": [route()]}), aauth_policy(mode="Optional")
+    publish(served, *documents, connector={"service": service})
+    response = httpx.get(served.outside + path, trust_env=False)
+    assert outcome(response) == reason
+    assert private not in response.text
+    assert private in served.records("proxy_http_failed")[0]["explanation"]
+    assert private in served.client().get(path).text
+
+
 def test_a_gateway_that_holds_no_link_reaches_an_upstream_over_tls(served, far):
     documents = gateway(http={"routes": [route()]}), aauth_policy(mode="Optional")
     client = served.enter(httpx.Client(base_url=served.second_outside(), trust_env=False))

@@ -159,6 +159,26 @@ async def test_it_also_decides_when_a_claimed_name_may_not_be_looked_up(scene, m
         assert await caller.outcome(scene.name) == outcome
 
 
+async def test_a_callers_impatience_casts_no_doubt_on_a_claimed_name(scene):
+    answered = asyncio.Event()
+
+    async def resolve_slowly(host):
+        await answered.wait()
+        return [ip_address(ELSEWHERE)]  # too late for the one tunnel that asks for it
+
+    scene._resolve = resolve_slowly
+    await scene.apply(
+        db_service(scene.claimed_name, unavoidability="enforce"),
+        signing_key(scene.claimed_name, name="other"),
+        permission(scene.proxied.agent, scene.claimed_name, name="other", key="other"),
+    )
+    async with scene.calling() as caller:
+        hasty = await caller.connect(scene.claimed_name, ("gatepass-timeout-ms", "1"))
+        answered.set()
+        assert await caller.outcome(scene.name) == 200
+        assert hasty.outcome == "name_not_resolved"
+
+
 async def test_under_enforce_only_a_tunnel_that_was_checked_outlasts_dns(scene, monkeypatch):
     for module in (gate, whereabouts):
         monkeypatch.setattr(module, "FRESH_SECONDS", 0.05)

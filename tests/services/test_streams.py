@@ -1,6 +1,7 @@
 """Backends of kinds tcp and udp, dialled by the gateway and behind a connector."""
 
 import asyncio
+import signal
 from contextlib import AsyncExitStack
 
 import pytest
@@ -287,6 +288,22 @@ def test_a_backend_that_does_not_answer_is_a_failed_opening(served, dialler, sit
     assert dialler.outcome() == "upstream_unreachable"
     (failed,) = served.records("tunnel\\_open\\_failed")
     assert (failed["reason"], failed["instance"]) == ("upstream_unreachable", "sv::deaf::one")
+
+
+def test_a_frozen_connector_is_not_taken_for_a_dead_backend(served, dialler, site, stack):
+    served.publish(remote_backend("frozen", kind="tcp"), gateway(dialTimeout="1s"))
+    popen = site.connector(stack, "frozen", "one").process.popen
+    popen.send_signal(signal.SIGSTOP)
+    try:
+        assert dialler.outcome(timeout_ms=20) == "upstream_unreachable"
+        assert dialler.outcome() == "connector_unavailable"
+    finally:
+        popen.send_signal(signal.SIGCONT)
+    failures = served.records("tunnel\\_open\\_failed", 2)
+    assert [each["reason"] for each in failures] == [
+        "upstream_unreachable",
+        "connector_unavailable",
+    ]
 
 
 def test_a_raw_tunnel_takes_no_choice_of_backend(served, dialler, site):

@@ -45,7 +45,9 @@ class Forwarder:
             caller = in_scope(callers, outlet.names, ask)
         except ProblemError as problem:
             details = f"{callers[0].details},{(outlet or target).details}"
-            self.refuse(exchange, details, problem, ask.choices.hint)
+            self.refuse(
+                exchange, details, problem, ask.choices.hint, is_stranger=callers[0].row is None
+            )
             return
         kind = SocketRun if target.is_ws else Run
         run = kind(self, exchange, ask, caller, target, outlet, entrance)
@@ -56,12 +58,19 @@ class Forwarder:
             run.send(run.headers())
 
     def refuse(
-        self, exchange: Exchange, details: str, problem: ProblemError, hint: str | None = None
+        self,
+        exchange: Exchange,
+        details: str,
+        problem: ProblemError,
+        hint: str | None = None,
+        *,
+        is_stranger: bool = False,
     ) -> None:
         """`details` is the start of a JSON object, as a `Caller`'s is."""
         path = exchange.request.target.partition(b"?")[0][: records.MAX_QUOTED]
         about = records.about(exchange.request, path, hint)
-        exchange.answer(*problem.as_response(self.note_denial(f"{details},{about}", problem)))
+        record = self.note_denial(f"{details},{about}", problem)
+        exchange.answer(*problem.as_response(record, is_stranger=is_stranger))
 
     def note_denial(self, details: str, problem: ProblemError) -> str | None:
         self.ledger.decisions["denied"] += 1

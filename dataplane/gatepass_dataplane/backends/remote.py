@@ -2,25 +2,27 @@
 
 import asyncio
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
-from gatepass.connectors.offers import Offer, candidates
-from gatepass.connectors.orders import Order
+from gatepass.connectors.offers import Offer
 from gatepass.destinations import INTERNAL_SUFFIX, Destination
 from gatepass.resources.backend import ConnectorRef
 from gatepass_dataplane.backends.asks import Ask
 from gatepass_dataplane.backends.callers import Caller
 from gatepass_dataplane.backends.outlets import Outlet, remote_outlet
 from gatepass_dataplane.gateway.inspection import BackendTerms
+from gatepass_dataplane.gateway.selection import Selector, UnservedError, order_for
 from gatepass_dataplane.http import sweep
 from gatepass_dataplane.http.pool import Pool
+from gatepass_dataplane.http.problems import ProblemError
 from gatepass_dataplane.http.reasons import Reason
 from gatepass_dataplane.http.tls import upstream_context
 from gatepass_dataplane.switchboard.board import Switchboard
 from gatepass_dataplane.switchboard.instances import Instance, NotOpenedError
 
 MAX_POOLS = 1024
+_TO_STRANGERS = "The Backend cannot serve this request. The audit record says why."
 
 
 @dataclass(slots=True)
@@ -36,26 +38,20 @@ class _Line:
 
 class RemoteUpstreams:
     def __init__(self, terms: BackendTerms, ref: ConnectorRef, switchboard: Switchboard) -> None:
-        self._terms, self._ref, self._switchboard = terms, ref, switchboard
+        self._terms, self._switchboard = terms, switchboard
+        self._selector = Selector(terms, ref, switchboard.pick)
         namespace, _, name = terms.name.partition("/")
-        self._service = ref.service_in(namespace)
         self._own_name = Destination(f"{name}.{namespace}{INTERNAL_SUFFIX}", 80)
         self._tls = upstream_context(terms.spec.upstream_ca)
         self._outlets: dict[tuple[Instance, str], Outlet] = {}
         self._pools: dict[Hashable, tuple[_Line, Pool]] = {}
 
     def choose(self, ask: Ask) -> Outlet:
-        choices, ref = ask.choices, self._ref
-        for bound, asked in (ref.instance, choices.instance), (ref.backend, choices.backend):
-            if bound and asked and asked != bound:
-                raise Reason.BAD_CHOICE.problem(f"This Backend leads only to {bound}.")
-        wanted = ref.instance or choices.instance
-        if (instance := self._switchboard.pick(self._service, wanted)) is None:
-            address = f"sv::{ref.service}" + (f"::{wanted}" if wanted else "")
-            raise Reason.CONNECTOR_UNAVAILABLE.problem(
-                f"No healthy connector serves {address}. Try again shortly."
-            )
-        return self._outlet(instance, self._offer(instance, ask))
+        try:
+            return self._outlet(*self._selector.select(ask.choices, partial(_admits, ask)))
+        except UnservedError as error:
+            named = {"instance": error.instance.address} if error.instance else {}
+            raise _problem(error, **named) from None
 
     def again(self, earlier: Outlet, ask: Ask) -> Outlet:
         assert earlier.behind is not None
@@ -90,24 +86,6 @@ class RemoteUpstreams:
         self._outlets = {key: each for key, each in self._outlets.items() if key[0] in in_use}
         return bool(self._pools)
 
-    def _offer(self, instance: Instance, ask: Ask) -> Offer:
-        spec, choices = self._terms.spec, ask.choices
-        name = self._ref.backend or choices.backend
-        for offer in candidates(instance.offers, spec.kind, name=name, hint=choices.hint):
-            if (
-                all(map(offer.allows_method, ask.methods))
-                and offer.allows_path(ask.path)
-                # A connector cannot waive the verification that the Backend asks for.
-                and (offer.uses_tls or not spec.upstream_ca)
-            ):
-                return offer
-        which = f"{spec.kind} backend" + (f" named {name}" if name else "")
-        raise Reason.NO_MATCHING_BACKEND.problem(
-            f"{instance.address} has no {which} that admits this hint, method and path"
-            + (" over TLS." if spec.upstream_ca else "."),
-            instance=instance.address,
-        )
-
     def _outlet(self, instance: Instance, offer: Offer) -> Outlet:
         if (outlet := self._outlets.get((instance, offer.name))) is None:
             outlet = self._outlets[instance, offer.name] = remote_outlet(
@@ -120,21 +98,24 @@ class RemoteUpstreams:
         self._pools.pop(key)[1].close()
 
     async def _open(self, line: _Line, protocol: Callable[[], asyncio.Protocol]) -> None:
-        caller, offer = line.caller, line.offer
-        order = Order(
-            service=self._service,
-            instance=line.instance.name,
-            offer=offer.name,
-            kind=offer.kind,
-            hint=line.hint,
-            resource=self._terms.key,
-            destination=caller.destination or self._own_name,
-            row=caller.row,
-            record=caller.tunnel,
-            offer_revision=offer.revision,
-        )
+        caller = line.caller
+        destination = caller.destination or self._own_name
+        order = order_for(line.instance, line.offer, line.hint, self._terms.key, destination)
         try:
-            stream = await self._switchboard.open(line.instance, order)
+            stream = await self._switchboard.open(
+                line.instance, replace(order, row=caller.row, record=caller.tunnel)
+            )
         except NotOpenedError as error:
-            raise Reason[error.reason.name].problem(error.message) from None
+            raise _problem(error) from None
         stream.set_protocol(protocol())
+
+
+def _admits(ask: Ask, offer: Offer) -> bool:
+    return all(map(offer.allows_method, ask.methods)) and offer.allows_path(ask.path)
+
+
+def _problem(error: UnservedError | NotOpenedError, **members: object) -> ProblemError:
+    reason = Reason[error.reason.name]
+    problem = reason.problem(error.message, **members)
+    problem.to_strangers = reason.problem(_TO_STRANGERS)
+    return problem

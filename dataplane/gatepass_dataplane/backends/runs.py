@@ -173,7 +173,9 @@ class Run:
             self._write(event, outcome)
         else:
             record = self._write(event, f"{outcome},{encode_details(records.why(problem))[1:-1]}")
-            self._exchange.answer(*problem.as_response(record))
+            self._exchange.answer(
+                *problem.as_response(record, is_stranger=self._caller.row is None)
+            )
 
     def _write(self, event: str, outcome: str) -> str:
         ask = self._ask

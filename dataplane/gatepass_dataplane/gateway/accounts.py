@@ -35,14 +35,14 @@ class Account:
     One that leads to a `service` also has Aether's `tunnel_*`, which say what became of it there.
     """
 
-    __slots__ = ("_gate", "_reached", "_span", "_started", "fields", "record", "service")
+    __slots__ = ("_gate", "_span", "_started", "fields", "has_reached", "record", "service")
 
     def __init__(self, gate: Gate, request: Request) -> None:
         caller = gate.caller(request.peer)
         self._gate = gate
         self._started = time.monotonic()
         self._span = gate.tracer and gate.tracer.start(request.headers)
-        self._reached = False
+        self.has_reached = False
         self.record: str | None = None
         self.service: dict[str, Any] | None = None
         # The names are those of SL5's log.
@@ -68,12 +68,12 @@ class Account:
 
     def reached(self) -> None:
         """Only the first time counts: a database is dialled again to cancel a query."""
-        if not self._reached:
-            self._reached = True
+        if not self.has_reached:
+            self.has_reached = True
             self._note_service("tunnel_opened", {})
 
     def not_reached(self, reason: str, detail: str) -> None:
-        if not self._reached:
+        if not self.has_reached:
             self._note_service("tunnel_open_failed", {"reason": reason, "explanation": detail})
             self.service = None
 
@@ -131,7 +131,7 @@ class Account:
         }
         self._gate.audit.append("tunnel.closed", {**self.fields, **outcome})
         self._gate.traffic.count_closed(reason, up, down)
-        if self._reached:
+        if self.has_reached:
             self._note_service("tunnel_closed", outcome)
         return outcome
 

@@ -1,5 +1,6 @@
 """The one path of every connection: authenticate, authorize, record, and relay or inspect."""
 
+import asyncio
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -156,7 +157,7 @@ class _Tunnel:
             raise RefusedError(verdict)
         self._claim = verdict.claim
         self._name_service(verdict.claim)
-        terms = verdict.claim and self._gate.terms.terms_for(verdict.claim)
+        terms = self._gate.terms.terms_for(verdict.claim) if verdict.claim else None
         if isinstance(terms, Reason):
             raise RefusedError(Deny(terms, verdict.grants[0].row.permission_id, verdict.claim))
         return terms
@@ -182,7 +183,7 @@ class _Tunnel:
         return verdict
 
     def _name_service(self, claim: Claim | None) -> None:
-        terms = claim and self._gate.terms.terms_for(claim)
+        terms = self._gate.terms.terms_for(claim) if claim else None
         if terms and not isinstance(terms, Reason) and is_service(terms):
             self._account.service = {
                 "db_service" if isinstance(terms, DatabaseTerms) else "backend": terms.name,
@@ -205,8 +206,11 @@ class _Tunnel:
     async def _connect(self, protocol: ProtocolFactory) -> None:
         record = self._account.record
         assert record is not None
+        # A later dial stops a query, which its caller must not be able to prevent.
+        patience = None if self._account.has_reached else self._choices.timeout
         try:
-            await self._way.connect(protocol, self._grants()[0].row, record)
+            async with asyncio.timeout(patience):
+                await self._way.connect(protocol, self._grants()[0].row, record)
         except OSError as error:
             failure = _unreached(error)
             self._account.not_reached(failure.denial.reason.value, failure.detail)
@@ -291,7 +295,7 @@ class _Tunnel:
         permission = verdict.grants[0].row.permission_id
         if (claim and claim.key) != (verdict.claim and verdict.claim.key):
             return Deny(Reason.CLAIM_CHANGED, permission, verdict.claim)
-        terms = claim and self._gate.terms.terms_for(claim)
+        terms = self._gate.terms.terms_for(claim) if claim else None
         if isinstance(terms, Reason):
             # A deleted claim's secrets may go a moment before it does.
             return Deny(Reason.CLAIM_CHANGED if self._carrier else terms, permission, claim)
@@ -301,7 +305,7 @@ class _Tunnel:
         return self._way.objection(verdict, terms, is_open=self._carrier is not None)
 
     def _terms(self) -> Terms | None:
-        terms = self._claim and self._gate.terms.terms_for(self._claim)
+        terms = self._gate.terms.terms_for(self._claim) if self._claim else None
         return None if isinstance(terms, Reason) else terms
 
     def _grants(self) -> Sequence[Grant]:

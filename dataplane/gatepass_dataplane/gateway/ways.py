@@ -6,25 +6,23 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from gatepass.choices import Choices, lower
-from gatepass.connectors.offers import Offer, candidates
-from gatepass.connectors.orders import Order
-from gatepass.errors import InvalidValueError
+from gatepass.connectors.offers import Offer
 from gatepass.permissions.addresses import Address
+from gatepass.permissions.bundle import GatewaySettings
 from gatepass.permissions.claims import Claim
 from gatepass.permissions.decision import Allow, Deny, Question
 from gatepass.permissions.reasons import Reason
 from gatepass.permissions.rows import PermissionRow
 from gatepass.permissions.scopes import DEFAULT_BACKEND
 from gatepass.resources.backend import HTTP_KINDS
-from gatepass.resources.connector_ref import ConnectorRef
 from gatepass.times import utc_now
 from gatepass.tunnel.datagrams import dial_datagrams
 from gatepass_dataplane.gateway.accounts import RefusedError
 from gatepass_dataplane.gateway.detours import Detour
 from gatepass_dataplane.gateway.gate import Gate
 from gatepass_dataplane.gateway.inspection import BackendTerms, DatabaseTerms, Terms
+from gatepass_dataplane.gateway.selection import Selector, UnservedError, order_for
 from gatepass_dataplane.gateway.upstreams import MAX_DIALLED, admitted, dial, resolve
-from gatepass_dataplane.switchboard.instances import Instance
 
 ProtocolFactory = Callable[[], asyncio.Protocol]
 
@@ -35,6 +33,12 @@ class Limits(NamedTuple):
     idle_seconds: float
     max_bytes: int = 0
     max_datagram: int = 0
+
+    def lowered(self, idle_seconds: float | None, max_bytes: int | None) -> "Limits":
+        return self._replace(
+            idle_seconds=lower(self.idle_seconds, idle_seconds),
+            max_bytes=lower(self.max_bytes, max_bytes),
+        )
 
 
 class Way:
@@ -73,11 +77,12 @@ class Way:
 class Dialled(Way):
     """To the name that was asked for, at an address that the caller's own delegation admits."""
 
-    __slots__ = ("_destination", "_gate", "_question", "_reach", "_seconds")
+    __slots__ = ("_destination", "_gate", "_patience", "_question", "_reach", "_seconds")
 
-    def __init__(self, gate: Gate, question: Question, limits: Limits, seconds: float) -> None:
+    def __init__(self, gate: Gate, question: Question, limits: Limits, choices: Choices) -> None:
         super().__init__(limits)
-        self._gate, self._question, self._seconds = gate, question, seconds
+        self._gate, self._question, self._patience = gate, question, choices.timeout
+        self._seconds = gate.authorizer.settings.dial_timeout.total_seconds()
         self._destination = question.destination
         self._reach: Sequence[Address] = ()  # the addresses that it may yet be connected to
 
@@ -90,16 +95,14 @@ class Dialled(Way):
 
     async def find(self, verdict: Allow) -> Allow:
         """Only a permitted name is ever resolved: a DNS query is itself a way to send data out."""
-        gate, host = self._gate, self._destination.host
-        found = await resolve(host, gate.resolver, self._seconds)
-        gate.whereabouts.learn(host, found)
+        found = await self._resolve()
         self._reach = found[:MAX_DIALLED]
         if not (allowed := self._admitted(verdict)):
             reason = Reason.ADDRESS_NOT_ALLOWED if found else Reason.NAME_NOT_RESOLVED
             raise RefusedError(Deny(reason, verdict.grants[0].row.permission_id))
         self._reach = allowed
         if rivals := self.rivals(verdict):
-            await gate.whereabouts.refresh(rivals)
+            await self._gate.whereabouts.refresh(rivals)
         grant = verdict.grant_for(allowed[0])
         return verdict if grant in (None, verdict.grants[0]) else replace(verdict, grants=(grant,))
 
@@ -127,6 +130,16 @@ class Dialled(Way):
             self.address = await dial(self._reach, port, protocol, self._seconds)
         self._reach = [self.address]
 
+    async def _resolve(self) -> Sequence[Address]:
+        gate, host = self._gate, self._destination.host
+        try:
+            async with asyncio.timeout(self._patience):
+                found = await resolve(host, gate.resolver, self._seconds)
+        except TimeoutError:
+            return ()  # One caller's haste must not put a claimed name in doubt for all.
+        gate.whereabouts.learn(host, found)
+        return found
+
     def _admitted(self, verdict: Allow) -> list[Address]:
         return [address for address in self._reach if verdict.grant_for(address)]
 
@@ -141,7 +154,13 @@ class Pointed(Dialled):
 
     __slots__ = ("_terms",)
 
-    def follow(self, terms: BackendTerms) -> None:
+    def __init__(
+        self, gate: Gate, question: Question, limits: Limits, choices: Choices, terms: BackendTerms
+    ) -> None:
+        super().__init__(gate, question, limits, choices)
+        self._follow(terms)
+
+    def _follow(self, terms: BackendTerms) -> None:
         assert terms.spec.url is not None
         self._terms, self._destination = terms, terms.spec.url.destination
 
@@ -150,7 +169,7 @@ class Pointed(Dialled):
 
     def objection(self, verdict: Allow, terms: Terms | None, *, is_open: bool) -> Deny | None:
         assert isinstance(terms, BackendTerms)
-        self.follow(terms)
+        self._follow(terms)
         return super().objection(verdict, terms, is_open=is_open)
 
     def _admitted(self, verdict: Allow) -> list[Address]:
@@ -160,25 +179,40 @@ class Pointed(Dialled):
 class Remote(Way):
     """Through one instance of a service, to which the tunnel sticks."""
 
-    __slots__ = ("_gate", "_instance", "_order", "_seconds")
+    __slots__ = ("_instance", "_order", "_switchboard")
 
     def __init__(
-        self, gate: Gate, instance: Instance, order: Order, limits: Limits, seconds: float
+        self,
+        gate: Gate,
+        question: Question,
+        limits: Limits,
+        choices: Choices,
+        claim: Claim,
+        terms: Terms,
     ) -> None:
-        super().__init__(limits)
-        self._gate, self._instance, self._order, self._seconds = gate, instance, order, seconds
+        assert gate.switchboard is not None
+        assert terms.spec.connector is not None
+        self._switchboard = gate.switchboard
+        selector = Selector(terms, terms.spec.connector, gate.switchboard.pick)
+        try:
+            self._instance, offer = selector.select(choices)
+        except UnservedError as error:
+            raise RefusedError(error.reason, error.message) from None
+        super().__init__(_within_offer(limits, offer))
+        self.scope = (offer.name,), offer.protocol, choices.hint or ""
+        self._order = order_for(
+            self._instance, offer, choices.hint, claim.key, question.destination
+        )
 
     @property
     def fields(self) -> dict[str, Any]:
         return {"instance": self._instance.address, "connector_backend": self._order.offer}
 
     async def connect(self, protocol: ProtocolFactory, row: PermissionRow, record: str) -> None:
-        switchboard, instance = self._gate.switchboard, self._instance
-        assert switchboard is not None
-        if not switchboard.is_current(instance):  # it may have come back on another link
-            instance = switchboard.pick(instance.service, instance.name) or instance
-        async with asyncio.timeout(self._seconds):
-            stream = await switchboard.open(instance, replace(self._order, row=row, record=record))
+        # A query is cancelled long after the choice, and a reload of other backends is no bar.
+        chosen, switchboard = self._instance, self._switchboard
+        instance = switchboard.pick(chosen.service, chosen.name) or chosen
+        stream = await switchboard.open(instance, replace(self._order, row=row, record=record))
         stream.set_protocol(protocol())
 
 
@@ -201,91 +235,50 @@ def way_for(
     gate: Gate, question: Question, claim: Claim | None, terms: Terms | None, choices: Choices
 ) -> Way:
     """Raises `RefusedError`."""
-    settings, protocol = gate.authorizer.settings, protocol_of(terms)
-    if (choices.protocol == "udp") != (protocol == "udp"):
+    if (choices.protocol == "udp") != (protocol_of(terms) == "udp"):
         raise RefusedError(
             Reason.BAD_CHOICE, "a udp Backend, and no other, takes Gatepass-Protocol"
         )
-    limits = Limits(settings.idle_timeout.total_seconds(), settings.tunnel_bytes)
+    limits = _limits(gate.authorizer.settings, terms, choices)
     if serves_requests(terms):
         return Way(limits)
-    limits = _lowered(limits, choices.idle_timeout, choices.max_bytes)
-    if isinstance(terms, BackendTerms):
-        spec = terms.spec
-        limits = _lowered(limits, spec.idle_timeout.total_seconds(), spec.max_bytes)
-        limits = limits._replace(max_datagram=spec.max_datagram_bytes if protocol == "udp" else 0)
-    seconds = lower(settings.dial_timeout.total_seconds(), choices.timeout)
     if claim and terms and terms.spec.connector:
-        return _remote(gate, question, claim, terms, choices, limits, seconds)
+        return Remote(gate, question, limits, choices, claim, terms)
     names = (terms.name.partition("/")[2], DEFAULT_BACKEND) if terms else (DEFAULT_BACKEND,)
-    is_backend = isinstance(terms, BackendTerms)
+    _check_direct(choices, names, takes_hints=isinstance(terms, BackendTerms))
+    way = (
+        Pointed(gate, question, limits, choices, terms)
+        if isinstance(terms, BackendTerms)
+        else Dialled(gate, question, limits, choices)
+    )
+    if terms is not None:  # `decide` has judged a raw one
+        way.scope = names, protocol_of(terms), choices.hint or ""
+    return way
+
+
+def _check_direct(choices: Choices, names: Sequence[str], *, takes_hints: bool) -> None:
     if (
         choices.instance
         or choices.backend not in (None, *names)
-        or (choices.hint and not is_backend)
+        or (choices.hint and not takes_hints)
     ):
         raise RefusedError(Reason.BAD_CHOICE, "no connector serves this, so there is no choice")
-    way = (Pointed if is_backend else Dialled)(gate, question, limits, seconds)
-    if isinstance(way, Pointed) and isinstance(terms, BackendTerms):
-        way.follow(terms)
-    if terms is not None:  # `decide` has judged a raw one
-        way.scope = names, protocol, choices.hint or ""
-    return way
 
 
-def _remote(
-    gate: Gate,
-    question: Question,
-    claim: Claim,
-    terms: Terms,
-    choices: Choices,
-    limits: Limits,
-    seconds: float,
-) -> Remote:
-    assert terms.spec.connector is not None
-    kind = "postgres" if isinstance(terms, DatabaseTerms) else terms.spec.kind
-    service = terms.spec.connector.service_in(terms.name.partition("/")[0])
-    instance, offer = _select(gate, service, terms.spec.connector, kind, choices)
-    idle = offer.idle_timeout and offer.idle_timeout.total_seconds()
-    limits = _lowered(limits, idle or None, offer.max_bytes)
+def _limits(settings: GatewaySettings, terms: Terms | None, choices: Choices) -> Limits:
+    limits = Limits(settings.idle_timeout.total_seconds(), settings.tunnel_bytes)
+    if serves_requests(terms):
+        return limits  # The Backend's and the caller's apply to each request.
+    if isinstance(terms, BackendTerms):
+        spec = terms.spec
+        limits = limits.lowered(spec.idle_timeout.total_seconds(), spec.max_bytes)
+        if spec.kind == "udp":
+            limits = limits._replace(max_datagram=spec.max_datagram_bytes)
+    return limits.lowered(choices.idle_timeout, choices.max_bytes)
+
+
+def _within_offer(limits: Limits, offer: Offer) -> Limits:
     if limits.max_datagram:
         limits = limits._replace(max_datagram=lower(limits.max_datagram, offer.max_datagram_bytes))
-    order = Order(
-        service=service,
-        instance=instance.name,
-        offer=offer.name,
-        offer_revision=offer.revision,
-        kind=kind,
-        hint=choices.hint or "",
-        resource=claim.key,
-        destination=question.destination,
-        row=None,
-        record=None,
-    )
-    way = Remote(gate, instance, order, limits, seconds)
-    way.scope = (offer.name,), offer.protocol, order.hint
-    return way
-
-
-def _select(
-    gate: Gate, service: str, bound: ConnectorRef, kind: str, choices: Choices
-) -> tuple[Instance, Offer]:
-    try:
-        choices = choices.within(Choices(instance=bound.instance, backend=bound.backend))
-    except InvalidValueError:
-        raise RefusedError(
-            Reason.BAD_CHOICE, "the instance or backend is fixed by policy"
-        ) from None
-    instance = gate.switchboard and gate.switchboard.pick(service, choices.instance)
-    if instance is None:
-        raise RefusedError(Reason.CONNECTOR_UNAVAILABLE)
-    if not (offers := candidates(instance.offers, kind, name=choices.backend, hint=choices.hint)):
-        raise RefusedError(Reason.NO_MATCHING_BACKEND)
-    return instance, offers[0]
-
-
-def _lowered(limits: Limits, idle_seconds: float | None, max_bytes: int | None) -> Limits:
-    return limits._replace(
-        idle_seconds=lower(limits.idle_seconds, idle_seconds),
-        max_bytes=lower(limits.max_bytes, max_bytes),
-    )
+    idle = offer.idle_timeout.total_seconds() if offer.idle_timeout else None
+    return limits.lowered(idle, offer.max_bytes)

@@ -35,6 +35,9 @@ _STATUS = {
 class ProblemError(Exception):
     """`reason` is a stable code. `detail` says what to do next, and never holds a secret."""
 
+    to_strangers: "ProblemError | None" = None
+    """What a caller from outside gets in its place, if it names what is behind the gateway."""
+
     def __init__(
         self,
         kind: Kind,
@@ -50,7 +53,11 @@ class ProblemError(Exception):
         self.status = status or _STATUS.get(kind, 502)
         self._headers, self.members = headers, members or {}
 
-    def as_response(self, record: str | None) -> tuple[int, Headers, bytes]:
+    def as_response(
+        self, record: str | None, *, is_stranger: bool = False
+    ) -> tuple[int, Headers, bytes]:
+        if is_stranger and self.to_strangers:
+            return self.to_strangers.as_response(record)
         headers = [
             (b"content-type", b"application/problem+json"),
             (b"cache-control", b"no-store"),
