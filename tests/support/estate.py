@@ -154,6 +154,7 @@ class Pairs:
 
     async def start(self, services, stack):
         roles, agent, tasks = self.roles, Agent(), []
+        self.agent = agent
         roles.write_policy(*policy_for(agent))
         self._authority = await roles.authority()
         self.registry = read_json(roles.state / "endpoints.json")["registry"]

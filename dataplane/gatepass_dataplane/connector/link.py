@@ -24,6 +24,7 @@ from gatepass_dataplane.connector.desk import Desk
 
 _ANSWER_SECONDS = 10.0
 _LINGER_SECONDS = 3600.0
+_LEAVE_SECONDS = 1.0
 _MAX_UNREAD_BYTES = 4 * MAX_ANNOUNCEMENT_BYTES
 
 
@@ -44,6 +45,7 @@ class GatewayLink:
         self._owner = owner
         self._served: ServedLink | None = None
         self._control: Stream | None = None
+        self._leaves_at = 0.0
         loop = asyncio.get_running_loop()
         self._registered: asyncio.Future[None] = loop.create_future()
         self._failed: asyncio.Future[GatepassError] = loop.create_future()
@@ -75,8 +77,17 @@ class GatewayLink:
             await self.drain(0)
 
     async def drain(self, timeout: float) -> None:
-        if self._served is not None:
-            await self._served.drain(timeout)
+        """Ending the control stream says that it is leaving. Orders on their way are served."""
+        if self._served is None:
+            return
+        now = asyncio.get_running_loop().time()
+        if timeout and self._control is not None and not self._control.is_closing():
+            self._control.close()
+            self._leaves_at = now + _LEAVE_SECONDS
+        if (notice := min(self._leaves_at - now, timeout)) > 0:
+            await asyncio.wait([self._served.closed], timeout=notice)
+            timeout -= notice
+        await self._served.drain(timeout)
 
     def announce(self) -> None:
         if self._control is None or self._failed.done():
