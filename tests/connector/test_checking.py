@@ -70,6 +70,12 @@ def test_a_database_is_never_opened_raw():
     assert objection(disguised, offer_of("postgres")) == "wrong_kind"
 
 
+def test_a_query_can_be_cancelled_just_after_its_permission_expires():
+    order = PLANE.order("postgres")
+    assert objection(order, now=order.row.not_after + 9 * SECOND) is None
+    assert objection(order, now=order.row.not_after + 10 * SECOND) == "out_of_date"
+
+
 def test_one_services_backend_is_not_anothers():
     assert objection(PLANE.order(), offer_of("tcp", service=SERVICE)) is None
     assert objection(PLANE.order(), offer_of("tcp", service="default/more")) == "no_such_backend"
