@@ -202,6 +202,7 @@ async def test_pending_requests_are_bounded_for_a_requester_a_tenant_and_a_gatew
 
     fill("system:serviceaccount:a:bot-")
     assert "of this identity" in await refusal("system:serviceaccount:a:bot-0")
+    assert "of this identity" in await refusal("system:derived:sub:system:serviceaccount:a:bot-0")
     assert "of namespace a" in await refusal("system:serviceaccount:a:another")
     fill("agent-")
     assert "of identities outside namespaces" in await refusal("another")

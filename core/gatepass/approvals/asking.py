@@ -16,7 +16,7 @@ from gatepass.approvals import store
 from gatepass.approvals.requests import WITHDRAWN, Answer, Ask, Result
 from gatepass.approvals.signed import MAX_BODY_BYTES, Decision, Request
 from gatepass.audit.log import AuditLog, AuditUnavailableError
-from gatepass.identities import namespace_of
+from gatepass.identities import namespace_of, root_identity
 from gatepass.logs import get_logger
 from gatepass.pki.ca import Credential
 from gatepass.pki.documents import Authorities, NotGenuineError, Signed
@@ -131,8 +131,8 @@ class Approvals:
 
     def _check_room(self, requester: str) -> None:
         """A tenant can make any number of identities, so it has a share of its own too."""
-        others = [each.request.requester for each in self._waiting.values()]
-        if (own := others.count(requester)) >= MAX_PENDING_PER_REQUESTER:
+        others = [root_identity(each.request.requester) for each in self._waiting.values()]
+        if (own := others.count(root_identity(requester))) >= MAX_PENDING_PER_REQUESTER:
             raise _UnavailableError(f"{own} requests of this identity are waiting already")
         tenant = namespace_of(requester)
         if (shared := list(map(namespace_of, others)).count(tenant)) >= MAX_PENDING_PER_TENANT:
