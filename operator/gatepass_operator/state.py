@@ -41,6 +41,7 @@ class StateFolder:
         self._inspection_ca = path / "inspection-ca.key"
         self._signing_keys = path / "signing-keys"
         self._revocations = path / "revocations.json"
+        self.spent_tokens = path / "spent-tokens"
         self.anchor = path / "audit-anchor.json"
         self.postgres = path / "postgres"
         # Written anew by each run.
@@ -61,6 +62,7 @@ class StateFolder:
             self._inspection_ca,
             self._signing_keys,
             self._revocations,
+            self.spent_tokens,
             self.anchor,
             self.postgres,
         )

@@ -99,7 +99,7 @@ async def test_renewal_never_interrupts_and_expiry_does(roles, sql, database_url
         return utc_now() > first_end + timedelta(seconds=1)
 
     await eventually(has_outlived_its_first_lease)
-    end = utc_now() + timedelta(seconds=2)
+    end = utc_now() + timedelta(seconds=5)  # The edit must be planned before this.
     roles.write_policy(policy[0], permission(AGENT, upstream.address, notAfter=format_time(end)))
     assert await tunnel.is_cut()
     assert utc_now() >= end, "shortening a permission does not cut it early"

@@ -91,7 +91,7 @@ class ControlPlane:
             audit,
             self._options.lease,
             is_revoked=self.bundles.is_revoked,
-            spent_tokens_file=self._state.path / "spent-tokens",
+            spent_tokens_file=self._state.spent_tokens,
         )
         serving = self.authority.serving(listen, hosts, self.bundles.routes(self.authority.peers))
         self.address = dialable(await self._stack.enter_async_context(serving))
