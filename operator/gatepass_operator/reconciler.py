@@ -22,6 +22,7 @@ from gatepass.times import utc_now
 from gatepass_operator.authority.enrolments import Enrolment
 from gatepass_operator.authority.node_store import RevokedNodes
 from gatepass_operator.notary import Notary
+from gatepass_operator.plan.descendants import DERIVATION
 from gatepass_operator.plan.events import events_between
 from gatepass_operator.plan.narrowing import narrowed
 from gatepass_operator.plan.planner import Plan, plan
@@ -184,6 +185,11 @@ class Reconciler:
                 asyncio.timeout(_READ_DEADLINE_SECONDS),
             ):
                 self._sightings = await read_sightings(connection, self.plan)
+                # A revocation can outrun the notice of its derivation, and would pass for spent.
+                reread |= any(
+                    mark.owner.kind == DERIVATION and mark not in self.plan.revocations
+                    for mark in self._sightings.revoked.values()
+                )
                 if reread:
                     await self._revoked_nodes.read(connection)
                     await self._roster.read(connection, utc_now())

@@ -138,7 +138,7 @@ def test_a_child_is_renewed_with_its_parent_until_its_own_end(world):
         world.verdict(each, A).grants[0].row for each in (LEAD, child, grandchild)
     )
     assert leaf.mandate.lineage == (root.permission_id, middle.permission_id)
-    assert (leaf.judged_as, leaf.mandate.on_behalf_of) == ("lead", "user:alice")
+    assert (leaf.mandate.root_actor, leaf.mandate.on_behalf_of) == ("lead", "user:alice")
     for minute in range(1, 62):
         world.wait(1)
         allowed = [world.outcome(each, A) == "allow" for each in (LEAD, child, grandchild)]
@@ -191,6 +191,22 @@ def test_the_plan_checks_a_record_again_whoever_vouched_for_it(world, forgery):
     assert len(world.rows) == 2
     world.store(record)
     assert len(world.rows) == 3
+
+
+@pytest.mark.parametrize(
+    ("patterns", "complaint"),
+    [
+        ([f"a::GET /{n}" + "x*" * 100 for n in range(64)], "more than 2048 bytes"),
+        (["a::GET /" + "{a,b}" * 6 + "?*" * 100], "braces"),
+        (["a::GET /" + "[ -\ud7a3]" * 40], "ASCII"),
+    ],
+    ids=["many", "braces", "ranges"],
+)
+def test_scopes_that_would_stall_a_gateway_are_never_compiled(monkeypatch, patterns, complaint):
+    monkeypatch.setattr("gatepass.permissions.scopes.compile_globs", pytest.fail)
+    asked = {"name": "sub", "publicKey": LEAD.public_pem, "scopes": {"proxyPath": patterns}}
+    with pytest.raises(ObjectionError, match=complaint):
+        read_body(Ask, json.dumps(asked))
 
 
 def test_the_parent_is_the_one_that_has_all_that_is_asked(world):

@@ -4,19 +4,26 @@ import json
 import re
 import signal
 from pathlib import Path
+from types import SimpleNamespace
 
 import httpx
 import psycopg
 import pytest
 
-from gatepass.deriving.asks import Objection
+from gatepass.choices import NO_CHOICES
+from gatepass.deriving.asks import Objection, ObjectionError
 from gatepass.deriving.records import MAX_DERIVED_ROWS
 from gatepass.destinations import parse_destination
+from gatepass.permissions.bundle import Bundle
 from gatepass.permissions.decision import Allow, Question, decide
-from gatepass.registry.database import Database
+from gatepass.pki.ca import Credential
+from gatepass.registry.database import Database, DatabaseUnavailableError
 from gatepass.registry.lookup import read_evidence
+from gatepass.service import background
+from gatepass_dataplane.gateway import holders, permissions_door
+from tests.support.connectors import start_connector
 from tests.support.databases import until
-from tests.support.policy import Agent, backend, permission, signing_key
+from tests.support.policy import Agent, backend, permission, remote_backend, signing_key
 from tests.support.programs import GATEPASS
 from tests.support.proxied import ANYTHING, Route
 from tests.support.roles import audit_records, run
@@ -199,6 +206,7 @@ def test_bad_asks_are_told_why_and_strangers_nothing(served):
         ({"publicKey": "x"}, "publicKey"),
         ({"ttl": "25h"}, "ttl: must be at most 1d"),
         ({"ttl": 0}, "ttl"),
+        ({"ttl": 0.001}, "ttl: must be at least 1s"),
         ({"destinations": []}, "destinations: must not be empty"),
         ({"scopes": {"proxyPath": ["/v1"]}}, "scopes.proxyPath[0]"),
         ({"hops": 1}, "unknown field"),
@@ -211,6 +219,95 @@ def test_bad_asks_are_told_why_and_strangers_nothing(served):
     assert lead.http.post(f"{DOOR}/v1/derive", content=b" " * 100_000).status_code == 413
     assert outcome(lead.http.get(f"{DOOR}/v1/derive")) == "not_found"
     assert outcome(Holder(served, Agent(served.identity)).ask()) == "forbidden"
+
+
+@pytest.mark.parametrize("cause", ["no lease", "no registry"])
+def test_one_that_is_not_signed_in_time_is_withdrawn_for_good(served, monkeypatch, cause):
+    """The control plane learns of the revocation first, and of the derivation later."""
+    installation, lead, child = served.installation, lead_with(served, {"maxHops": 1}), Agent()
+    state = installation.state
+    door = holders.Holders(
+        SimpleNamespace(bundle=Bundle.from_json(state.bundle.read_bytes())),
+        Database(installation.registry),
+        parse_destination(installation.up.endpoints["authority"]),
+        lambda: Credential.from_pem((state.path / "gateway.key").read_bytes()),
+    )
+    read = holders.read_all_evidence
+
+    async def read_only_the_parent(connection, subject):
+        if subject != served.agent.subject:
+            raise DatabaseUnavailableError("it is down")
+        return await read(connection, subject)
+
+    async def derive():
+        body = json.dumps({"name": "late", "publicKey": child.public_pem})
+        async with background(door.run()):
+            with pytest.raises(ObjectionError, match="it is withdrawn") as refused:
+                await door.derive(served.agent.subject, NO_CHOICES, body)
+        return refused.value.objection
+
+    monkeypatch.setattr(holders, "SIGNING_SECONDS", 0 if cause == "no lease" else 0.01)
+    monkeypatch.setattr(holders, "read_all_evidence", read_only_the_parent)
+    execute(served, "ALTER TABLE gatepass_derivations DISABLE TRIGGER gatepass_notify")
+    try:
+        assert installation.call(derive()) == "not_signed"
+        lead_with(served, {"maxHops": 1}, {"onBehalfOf": "user:alice"})  # one pass, at least
+    finally:
+        execute(served, "ALTER TABLE gatepass_derivations ENABLE TRIGGER gatepass_notify")
+    assert lead.derive().get() == 200
+    child.identity = f"system:derived:late:{served.identity}"
+    assert Holder(served, child).get() in ("forbidden", "permission_revoked")
+
+
+def test_one_namespace_cannot_fill_the_door(served):
+    async def visit(agent, times):
+        caller = await installation.roles.call(installation.up, agent)
+        tunnels = [await caller.connect("permissions.gatepass.internal:80") for _ in range(times)]
+        return {each.status for each in tunnels}
+
+    installation, each_key = served.installation, permissions_door.MAX_VISITS_PER_KEY
+    crowd = [Agent() for _ in range(permissions_door.MAX_VISITS_PER_NAMESPACE // each_key + 1)]
+    served.publish(
+        signing_key(API, namespaces=["*"], subjects=["*"]),
+        *(permission(each, API, name=f"p{n}", namespace="crowd") for n, each in enumerate(crowd)),
+        permission(served.agent, API),
+        permit=(),
+    )
+    outcomes = [installation.call(visit(each, each_key)) for each in crowd]
+    assert outcomes == [{200}] * (len(crowd) - 1) + [{429}]
+    assert installation.call(visit(served.agent, 1)) == {200}
+
+
+def test_a_sub_agent_goes_through_a_connector_until_it_is_revoked(served):
+    installation = served.installation
+    offers = [{"name": name, "url": served.upstream.url} for name in ("api", "other")]
+    connector = installation.call(start_connector(installation.roles, [installation.up], offers))
+    grant = permission(served.agent, API, name=served.identity, onBehalfOf="user:alice", maxHops=1)
+    served.publish(signing_key(API), remote_backend(), grant, permit=())
+    lead = Holder(served, served.agent)
+    child, other = lead.derive(scopes=READ), {"Gatepass-Backend": "other"}
+    until(lambda: lead.get(headers=other) == 200, "the connector to have its warrant")
+    assert [child.get("/admin"), child.get(headers=other)] == ["out_of_scope"] * 2
+    assert child.get(headers={"X-Auth-Root-Actor-ID": "admin"}) == 200
+    told = served.upstream.last.headers
+    assert [told[f"x-auth-{name}-id"] for name in ("user", "actor", "root-actor")] == [
+        "user:alice",
+        child.agent.identity,
+        served.identity,
+    ]
+    assert [child.id in told[f"x-auth-{name}-id"] for name in ("grant", "root-grant")] == [1, 0]
+
+    who = "--identity", child.agent.identity, "--address", "169.254.0.1"
+    answer = json.loads(
+        installation.call(installation.roles.admin("explain", API, *who, "--json")).stdout
+    )
+    assert (answer["decision"], answer["checks"]["address"]) == ("allow", "not checked")
+    assert "a connector serves Backend default/api" in answer["notes"][0]
+
+    assert lead.revoke(child) == 200
+    until(lambda: child.get() == "permission_revoked", "the child to be refused")
+    assert lead.get() == 200
+    installation.call(connector.process.stop())
 
 
 def test_a_permission_has_only_so_many_derived_rows(served):

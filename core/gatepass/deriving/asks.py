@@ -89,6 +89,13 @@ class Ask(Model):
     def _seconds(cls, ttl: object) -> object:
         return f"{ttl}s" if type(ttl) in (int, float) else ttl
 
+    @field_validator("ttl")
+    @classmethod
+    def _outlasts_its_signing(cls, ttl: timedelta | None) -> timedelta | None:
+        if ttl is not None and ttl < timedelta(seconds=1):
+            raise InvalidValueError("must be at least 1s")
+        return ttl
+
 
 class Withdrawal(Model):
     id: Annotated[

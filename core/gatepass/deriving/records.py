@@ -7,6 +7,7 @@ stands and covers it.
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 from gatepass.destinations import Destination, parse_pattern
@@ -15,6 +16,7 @@ from gatepass.permissions.ids import derivation_of, derived_lease_id, owner_of
 from gatepass.permissions.mandates import Mandate, read_mandate
 from gatepass.permissions.rows import PermissionRow, Subject
 from gatepass.permissions.scopes import Scopes
+from gatepass.pki.ca import Credential
 from gatepass.pki.certificates import Role
 from gatepass.pki.documents import Authorities, Document, Signed, check_dates
 from gatepass.resources.fields import write_time
@@ -23,6 +25,9 @@ from gatepass.times import BEGINNING
 MAX_LIFETIME = timedelta(hours=24)
 MAX_DERIVED_ROWS = 1024
 """Under one Permission: one for each derivation and destination."""
+
+# The control plane goes over a Permission's whole family whenever one of them changes.
+_pattern = lru_cache(maxsize=4096)(parse_pattern)
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,7 @@ class Holding:
         return read_mandate(self.mandate_text)
 
     def covers(self, destination: Destination) -> bool:
-        return any(parse_pattern(each).covers(destination) for each in self.destinations)
+        return any(_pattern(each).covers(destination) for each in self.destinations)
 
     def described(self) -> dict[str, Any]:
         """As its holder sees it."""
@@ -111,6 +116,9 @@ class Derivation(Document):
         check_dates(signer, derivation.issued_at, derivation.not_after)
         return derivation
 
+    def signed_by(self, credential: Credential) -> Signed:
+        return Document.signed_by(replace(self), credential)  # a copy has nothing cached
+
     @property
     def holder(self) -> Subject:
         return Subject(self.holder_identity, bytes.fromhex(self.holder_key))
@@ -119,7 +127,7 @@ class Derivation(Document):
     def subject(self) -> Subject:
         return Subject(self.identity, bytes.fromhex(self.key))
 
-    @property
+    @cached_property
     def mandate(self) -> Mandate:
         """Without the lineage, which each of its rows has for itself."""
         return Mandate(
@@ -137,10 +145,10 @@ class Derivation(Document):
         """An unsigned row for each destination that one of the parent's rows covers."""
         if not parents or widening(mandate := self.mandate, parents[0].mandate):
             return []
-        patterns = [(parse_pattern(each.destination), each) for each in parents]
+        patterns = [(_pattern(each.destination), each) for each in parents]
         rows = []
         for destination in self.destinations:
-            wanted = parse_pattern(destination)
+            wanted = _pattern(destination)
             covering = [row for pattern, row in patterns if pattern.covers(wanted)]
             if not covering:
                 continue
@@ -177,6 +185,7 @@ class Derivation(Document):
         )
 
 
+@lru_cache(maxsize=4096)
 def widening(child: Mandate, parent: Mandate) -> str | None:
     """Why `child` may not come from `parent`. Destinations and times are judged apart."""
     if child.on_behalf_of != parent.on_behalf_of:

@@ -87,11 +87,6 @@ class PermissionRow(Interval):
             pass
         raise InvalidValueError("this is not the signed text of a permission, v1 or v2")
 
-    @property
-    def judged_as(self) -> str:
-        """The identity that rules see: for a derived permission, that of the root's holder."""
-        return self.mandate.root_actor or self.subject.identity
-
     def signed_text(self) -> bytes:
         """SL5's `v1` text, or with a mandate `v2`, which a verifier of `v1` can never accept.
 

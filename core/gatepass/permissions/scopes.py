@@ -6,6 +6,7 @@ A pattern is `BACKEND::METHOD /path` or `BACKEND::PROTOCOL HINT`. No wildcard cr
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from math import prod
 from typing import NamedTuple
 
 from gatepass.errors import InvalidValueError
@@ -18,6 +19,8 @@ DEFAULT_BACKEND = "_default"
 MAX_PATTERNS = 64
 MAX_SCOPE_BYTES = 2048
 """Of all patterns together. They travel with every order to a connector."""
+MAX_EXPANDED = 4096
+"""Of all patterns together, with their braces written out. Any holder can have them compiled."""
 
 _PROTOCOLS = ("tcp", "udp", "ws")
 _WILDCARDS = frozenset("*?[{\\")
@@ -69,9 +72,7 @@ class Scopes:
         for name, patterns in self.written().items():
             if not 1 <= len(patterns) <= MAX_PATTERNS:
                 raise InvalidValueError(f"{name} takes 1 to {MAX_PATTERNS} patterns")
-        every = (*(self.proxy_path or ()), *(self.tunnel_target or ()))
-        if sum(len(each.encode(errors="replace")) for each in every) > MAX_SCOPE_BYTES:
-            raise InvalidValueError(f"the patterns take more than {MAX_SCOPE_BYTES} bytes in all")
+        check_cost((*(self.proxy_path or ()), *(self.tunnel_target or ())))
         _ = self._requests, self._tunnels  # a malformed pattern is an error now, not at its use
 
     def written(self) -> dict[str, list[str]]:
@@ -114,6 +115,21 @@ class Scopes:
     @cached_property
     def _tunnels(self) -> _Patterns:
         return _compile(self.tunnel_target, _tunnel_pattern)
+
+
+def check_cost(patterns: Sequence[str]) -> None:
+    """Refuses what would be slow to compile, without compiling it."""
+    if sum(len(each.encode(errors="replace")) for each in patterns) > MAX_SCOPE_BYTES:
+        raise InvalidValueError(f"the patterns take more than {MAX_SCOPE_BYTES} bytes in all")
+    segments = [segment for each in patterns for segment in each.split("/")]
+    if sum(len(each) * _most_alternatives(each) for each in segments) > MAX_EXPANDED:
+        raise InvalidValueError(f"their braces make the patterns over {MAX_EXPANDED} characters")
+    if any("[" in each and not each.isascii() for each in segments):
+        raise InvalidValueError("a segment with `[` must be in ASCII")
+
+
+def _most_alternatives(glob: str) -> int:
+    return prod(each.count(",") + 1 for each in glob.split("{")[1:])
 
 
 def check_proxy_path(pattern: str) -> str:

@@ -18,6 +18,10 @@ MAX_CANDIDATES = 256
 """For one question. One agent may act for this many subjects at one destination."""
 SL5_CANDIDATES = 16
 _MAX_LISTED = 1024
+_ANY_ROW = """
+    SELECT permission_id FROM permission_registry
+    WHERE subject_identity = $1 AND subject_public_key_spki_der = $2 LIMIT 1
+"""
 _DESTINATIONS = """
     SELECT DISTINCT destination FROM permission_registry
     WHERE subject_identity = $1 AND subject_public_key_spki_der = $2 ORDER BY 1
@@ -117,8 +121,10 @@ async def read_evidence(
     return found, records[0][1]
 
 
-async def has_rows(connection: Connection, subject: Subject) -> bool:
-    return await connection.fetchval(f"{_DESTINATIONS} LIMIT 1", *subject) is not None
+async def any_row_of(connection: Connection, subject: Subject) -> str | None:
+    """The id of one of its rows, valid or not."""
+    found: str | None = await connection.fetchval(_ANY_ROW, *subject)
+    return found
 
 
 async def read_all_evidence(connection: Connection, subject: Subject) -> dict[Question, Evidence]:

@@ -14,7 +14,13 @@ from gatepass.identities import MAX_IDENTITY_LENGTH, check_free_name, check_iden
 from gatepass.permissions.ids import derive_permission_id
 from gatepass.permissions.mandates import MAX_HOPS, Mandate
 from gatepass.permissions.rows import PermissionRow, Subject
-from gatepass.permissions.scopes import MAX_PATTERNS, Scopes, check_proxy_path, check_tunnel_target
+from gatepass.permissions.scopes import (
+    MAX_PATTERNS,
+    Scopes,
+    check_cost,
+    check_proxy_path,
+    check_tunnel_target,
+)
 from gatepass.resources.base import (
     INTERVAL,
     Column,
@@ -136,6 +142,13 @@ class PermissionScopes(Model):
         max_length=MAX_PATTERNS,
         description="The tunnels that are allowed, each as `BACKEND::PROTOCOL HINT`.",
     )
+
+    @field_validator("proxy_path", "tunnel_target", mode="before")
+    @classmethod
+    def _before_any_is_compiled(cls, patterns: object) -> object:
+        if isinstance(patterns, list | tuple):
+            check_cost([each for each in patterns if isinstance(each, str)])
+        return patterns
 
     def as_scopes(self) -> Scopes:
         return Scopes(self.proxy_path, self.tunnel_target)

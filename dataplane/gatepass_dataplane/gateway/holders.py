@@ -30,12 +30,13 @@ from gatepass.joining.reach import directly
 from gatepass.logs import get_logger
 from gatepass.permissions.bundle import Bundle
 from gatepass.permissions.decision import Evidence, Grant, Question, weigh
+from gatepass.permissions.ids import owner_of
 from gatepass.permissions.mandates import acting_for, choose, is_named
 from gatepass.permissions.reasons import Reason
 from gatepass.permissions.rows import Subject
 from gatepass.pki.ca import Credential
-from gatepass.registry.database import Database, Pool
-from gatepass.registry.lookup import has_rows, read_all_evidence
+from gatepass.registry.database import Database, DatabaseUnavailableError, Pool
+from gatepass.registry.lookup import any_row_of, read_all_evidence
 from gatepass.times import utc_now
 from gatepass.tunnel.tls import authority_context, load_identity
 from gatepass_dataplane.gateway.authorizer import Authorizer
@@ -72,9 +73,11 @@ class Holders:
         finally:
             self._pool.close()
 
-    async def is_known(self, subject: Subject) -> bool:
+    async def namespace_of(self, subject: Subject) -> str | None:
+        """That of a Permission which it has a row of. None for a stranger."""
         async with self._pool.connection() as connection:
-            return await has_rows(connection, subject)
+            row = await any_row_of(connection, subject)
+        return None if row is None else (owner_of(row) or ("",))[0]
 
     async def list(self, subject: Subject, choices: Choices) -> dict[str, Any]:
         held = await self._held(subject, choices, is_for_one=choices.is_final)
@@ -96,9 +99,13 @@ class Holders:
         parent = parent_for(ask, await self._held(subject, choices, is_for_one=True), utc_now())
         child = await self._petition("/v1/derive", Petition(parent, body))
         if not await self._becomes_usable(child):
-            with suppress(ObjectionError):
+            why = "the control plane did not sign it in time"
+            try:
                 await self._withdraw(parent, child.derivation)
-            why = "the control plane did not sign it in time, so it is withdrawn; try again"
+            except ObjectionError:
+                why += f", and it may yet do so; revoke {child.derivation}"
+            else:
+                why += ", so it is withdrawn; try again"
             raise ObjectionError(Objection.NOT_SIGNED, why)
         return child.described()
 
@@ -146,8 +153,9 @@ class Holders:
         while time.monotonic() < deadline:
             await asyncio.sleep(pause)
             pause = min(2 * pause, 0.5)
-            for each in holdings(grant.row for grant in await self._grants(child.subject)):
-                if each.derivation == child.derivation:
+            with suppress(DatabaseUnavailableError):  # it is stored, so it must not be left behind
+                rows = (grant.row for grant in await self._grants(child.subject))
+                if any(each.derivation == child.derivation for each in holdings(rows)):
                     return True  # its rows are written in one transaction
         return False
 

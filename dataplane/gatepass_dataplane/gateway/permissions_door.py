@@ -24,6 +24,8 @@ from gatepass_dataplane.http.reasons import internal_error
 from gatepass_dataplane.http.server import ClientConnection
 
 MAX_VISITS = 512
+MAX_VISITS_PER_NAMESPACE = 128
+"""A holder can derive as many keys as it likes."""
 MAX_VISITS_PER_KEY = 32
 _IDLE_SECONDS = 10.0
 _VISIT_SECONDS = 60.0
@@ -39,7 +41,7 @@ log = get_logger()
 class PermissionsDoor:
     def __init__(self, gate: Gate, holders: Holders) -> None:
         self._gate, self._holders = gate, holders
-        self._visits = Counter[bytes]()
+        self._visits = Counter[bytes | str | None]()
 
     async def __call__(self, request: Request) -> None:
         caller = self._gate.caller(request.peer)
@@ -57,7 +59,8 @@ class PermissionsDoor:
             return self._gate.repeats.note("derivation.refused", (who, reason), details)
 
         try:
-            if subject is None or not await self._holders.is_known(subject):
+            namespace = await self._holders.namespace_of(subject) if subject else None
+            if subject is None or namespace is None:
                 request.refuse(Refusal(403, "forbidden", audit_id=note(Reason.NO_PERMISSION)))
                 return
             choices = read_choices(request.headers.items())
@@ -68,15 +71,20 @@ class PermissionsDoor:
             request.refuse(Refusal(reason.status, reason.value, message, note(reason)))
             return
         visits = self._visits
-        if visits[subject.key] >= MAX_VISITS_PER_KEY or visits.total() >= MAX_VISITS:
+        limits = {
+            subject.key: MAX_VISITS_PER_KEY,
+            namespace: MAX_VISITS_PER_NAMESPACE,
+            None: MAX_VISITS,
+        }
+        if any(visits[share] >= most for share, most in limits.items()):
             note(_BUSY.reason)
             request.refuse(_BUSY)
             return
-        visits[subject.key] += 1
+        visits.update(limits.keys())
         try:
             await _Visit(self._holders, subject, choices, note).serve(request)
         finally:
-            visits -= Counter([subject.key])
+            visits -= Counter(limits.keys())
 
 
 class _Visit:
