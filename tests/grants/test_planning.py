@@ -177,6 +177,7 @@ def test_an_ask_that_widens_is_refused(world, asked, complaint):
         {"on_behalf_of": None},
         {"remaining_hops": 1},
         {"proxy_path": None},
+        {"proxy_path": ("malformed",)},
         {"holder_key": "00"},
         {"holder_identity": "other"},
         {"parent": "0" * 24},

@@ -11,6 +11,7 @@ from functools import cached_property, lru_cache
 from typing import Any, Self
 
 from gatepass.destinations import Destination, parse_pattern
+from gatepass.errors import InvalidValueError
 from gatepass.identities import root_identity
 from gatepass.permissions.ids import derivation_of, derived_lease_id, owner_of
 from gatepass.permissions.mandates import Mandate, read_mandate
@@ -143,7 +144,10 @@ class Derivation(Document):
 
     def rows_under(self, parents: Sequence[PermissionRow]) -> list[PermissionRow]:
         """An unsigned row for each destination that one of the parent's rows covers."""
-        if not parents or widening(mandate := self.mandate, parents[0].mandate):
+        try:
+            if not parents or widening(mandate := self.mandate, parents[0].mandate):
+                return []
+        except InvalidValueError:  # an authority of another release may take other scopes
             return []
         patterns = [(_pattern(each.destination), each) for each in parents]
         rows = []
