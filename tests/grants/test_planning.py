@@ -204,7 +204,7 @@ def test_the_plan_checks_a_record_again_whoever_vouched_for_it(world, forgery):
     ids=["many", "braces", "ranges"],
 )
 def test_scopes_that_would_stall_a_gateway_are_never_compiled(monkeypatch, patterns, complaint):
-    monkeypatch.setattr("gatepass.permissions.scopes.compile_globs", pytest.fail)
+    monkeypatch.setattr("gatepass.permissions.scopes.check_glob", pytest.fail)
     asked = {"name": "sub", "publicKey": LEAD.public_pem, "scopes": {"proxyPath": patterns}}
     with pytest.raises(ObjectionError, match=complaint):
         read_body(Ask, json.dumps(asked))

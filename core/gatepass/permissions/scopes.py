@@ -10,7 +10,7 @@ from math import prod
 from typing import NamedTuple
 
 from gatepass.errors import InvalidValueError
-from gatepass.globs import MAX_LENGTH, Globs, compile_globs
+from gatepass.globs import MAX_LENGTH, Globs, check_glob, compile_globs
 from gatepass.http.paths import Path
 
 ANYTHING = "*"
@@ -26,9 +26,14 @@ _PROTOCOLS = ("tcp", "udp", "ws")
 _WILDCARDS = frozenset("*?[{\\")
 
 
-class _Glob(NamedTuple):
+@dataclass(frozen=True)
+class _Glob:
     text: str
-    compiled: Globs
+
+    @cached_property
+    def compiled(self) -> Globs:
+        """Not before its first use: the control plane reads thousands that it never matches."""
+        return compile_globs([self.text])
 
     def covers(self, other: "_Glob") -> bool:
         """It may say no to a glob that is in fact narrower, and never yes to one that is not."""
@@ -195,7 +200,7 @@ def _fields(text: str, form: str) -> tuple[str, str, str]:
 def _pattern(text: str, form: str, backend: str, verb: str, target: str) -> _Pattern:
     try:
         first, second, *segments = (
-            _Glob(each, compile_globs([each.replace("[^", "[!")]))
+            _Glob(check_glob(each.replace("[^", "[!")))
             for each in (backend, verb, *target.split("/"))
         )
     except InvalidValueError as error:
