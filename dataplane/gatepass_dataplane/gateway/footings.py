@@ -38,7 +38,7 @@ class Footing:
             grants = tuple(each for each in grants if _acts_as(each.row) == _acts_as(first))
         chosen = choose(grants, self.on_behalf_of, self.permission)
         if isinstance(chosen, Reason):
-            own = first and first.permission_id
+            own = first.permission_id if first else None
             denials = (each for each in verdict.denials if each.permission_id == own)
             return next(denials, Deny(chosen, own, verdict.claim))
         if self.scope is not None:
