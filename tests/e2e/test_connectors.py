@@ -172,8 +172,9 @@ def test_a_pod_joins_only_as_its_own_account_with_a_token_for_us(
 
 
 def test_a_release_of_its_own_joins_with_a_token_and_keeps_its_key(cluster, make, agent):
-    token = cluster.gatepass("auth", "create-token", "-n", UPSTREAMS, "--service=far").stdout
-    secret = make(backend("far", "far"), objects.secret("far", UPSTREAMS, {"token": token}))
+    creation = "auth", "create-token", "-n", UPSTREAMS, "--service=far", "--json"
+    made = json.loads(cluster.gatepass(*creation).stdout)
+    secret = make(backend("far", "far"), objects.secret("far", UPSTREAMS, {"token": made["token"]}))
     repository, _, tag = cluster.image.rpartition(":")
     config = {"gateways": [f"{GATEWAY_HOST}:8443"], "backends": [PAGES]}
     values = {
@@ -191,7 +192,7 @@ def test_a_release_of_its_own_joins_with_a_token_and_keeps_its_key(cluster, make
         comes_to_answer(agent, "far")
 
         nodes = json.loads(cluster.gatepass("auth", "nodes", "--json").stdout)
-        (node,) = (each for each in nodes if each["services"] == [f"{UPSTREAMS}/far"])
+        (node,) = (each for each in nodes if each["origin"] == made["origin"])
         cluster.gatepass("auth", "revoke", node["fingerprint"])
         url = f"http://{internal('far')}/"
         until(lambda: agent("fetch", url)["status"] == 503, "the revoked connector to go", 30)
