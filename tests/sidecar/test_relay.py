@@ -81,7 +81,6 @@ async def test_the_socket_is_for_its_group_and_is_removed(rig, relay, path):
         ({"operations": ["tunnel"]}, {"tunnel"}),
         ({"operations": []}, set()),
     ],
-    ids=str,
 )
 async def test_only_allowed_operations_reach_the_gateway(rig, relay, path, fields, allowed):
     await rig.upstream(says(ok(b"mine")), f"{DOOR}:80")
