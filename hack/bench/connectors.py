@@ -1,7 +1,6 @@
 """Connectors: bulk through one, a thousand on one gateway, and the outage when one role dies."""
 
 import asyncio
-import time
 from contextlib import AsyncExitStack
 from types import SimpleNamespace
 
@@ -23,7 +22,7 @@ from tests.support.connectors import start_connector
 from tests.support.estate import Pairs, Services, internal, policy_for, start_sidecar
 from tests.support.policy import Agent, permission, remote_backend, signing_key
 from tests.support.tunnel import free_port
-from tests.support.waiting import eventually
+from tests.support.waiting import DEADLINE
 
 CROWD = 1000
 IDLE_SECONDS = 30
@@ -78,16 +77,14 @@ async def crowd(roles):
         backends = [LocalBackend.model_validate(each) for each in services.backends]
         setup = Setup([parse_destination(gateway.address)], backends)
         connectors = [Connector(_identity(ca, name), setup) for name in names]
-        began = time.monotonic()
-        for each in connectors:
+        for each in connectors:  # In turn, since here they share one core.
             await stack.enter_async_context(each.running())
-        await eventually(lambda: all(c.registered.is_set() for c in connectors), "them all", 120)
-        yield Figure(f"{CROWD:,} connectors registering", time.monotonic() - began, "s")
+            await asyncio.wait_for(each.registered.wait(), DEADLINE)
 
         cpu = sum(process.cpu_times()[:2])
         await asyncio.sleep(IDLE_SECONDS)
         share = (sum(process.cpu_times()[:2]) - cpu) / IDLE_SECONDS
-        yield Figure("the gateway holding them, idle", 100 * share, "% of a core")
+        yield Figure(f"a gateway with {CROWD:,} idle connectors", 100 * share, "% of a core")
         yield Figure(
             "its memory for each", (process.memory_info().rss - before) / CROWD / 1e3, "kB"
         )
