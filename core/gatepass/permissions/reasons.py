@@ -66,6 +66,14 @@ class Reason(StrEnum):
         "This gateway knows no such delegation. If it is new, try again in a few seconds.")
     PERMISSION_WITHDRAWN = ("permission_withdrawn", Check.BUNDLE, 403,
         "No Permission in force stands behind this row. Ask for a new one.")
+    FORBIDDEN_BY_POLICY = ("forbidden_by_policy", Check.BUNDLE, 403,
+        "An AccessPolicy forbids this. Ask whoever owns that policy.")
+    NOT_PERMITTED = ("not_permitted", Check.BUNDLE, 403,
+        "No AccessPolicy permits this. `gatepass ls` shows what you may reach.")
+    APPROVAL_REQUIRED = ("approval_required", Check.BUNDLE, 403,
+        "This needs an approval. Ask for one with `gatepass request-access`.")
+    POLICY_ERROR = ("policy_error", Check.BUNDLE, 403,
+        "An AccessPolicy is invalid, or failed as it was evaluated. Tell whoever owns it.")
     INSPECTION_REQUIRED = ("inspection_required", Check.BUNDLE, 403,
         "The destination is delegated with `inspect: required`, so it gets no raw tunnel.")
     NO_SUCH_BACKEND = ("no_such_backend", Check.BUNDLE, 403,

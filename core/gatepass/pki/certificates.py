@@ -28,6 +28,7 @@ class Role(StrEnum):
     GATEWAY = "gateway"
     CONNECTOR = "connector"
     WORKLOAD = "workload"
+    USER = "user"
 
     @property
     def as_name(self) -> x509.GeneralName:

@@ -1,0 +1,2 @@
+-- The permissions that people are granted.
+SELECT;

@@ -1,0 +1,2 @@
+-- Requests for access, and votes on them.
+SELECT;
