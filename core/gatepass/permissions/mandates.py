@@ -36,6 +36,12 @@ class Mandate:
     destination might admit addresses that the root cannot reach."""
     ends: datetime | None = None
     """When the renewals of its lease stop. It is given only where it bounds a derivation."""
+    groups: tuple[str, ...] = ()
+    """A person's, as their issuer named them at login."""
+    resource: str | None = None
+    """The `key` of the one claim that a person's row is for."""
+    approval: str | None = None
+    """The id of the approved request that a person's row rests on."""
 
     @property
     def mode(self) -> str:
@@ -53,6 +59,9 @@ class Mandate:
             "root_actor": self.root_actor,
             "root_destination": self.root_destination,
             "ends": self.ends and format_time(self.ends),
+            "groups": self.groups or None,
+            "resource": self.resource,
+            "approval": self.approval,
         }
         given = {name: value for name, value in fields.items() if value is not None}
         return json.dumps(given, separators=(",", ":")) if given else ""
@@ -60,7 +69,7 @@ class Mandate:
     def checked(self) -> "Mandate":
         if len(self.text) > MAX_MANDATE_BYTES:
             raise InvalidValueError(
-                f"its subject, scopes and lineage take more than {MAX_MANDATE_BYTES} bytes"
+                f"its subject, scopes, groups and lineage take more than {MAX_MANDATE_BYTES} bytes"
             )
         return self
 
@@ -85,6 +94,9 @@ def read_mandate(text: str) -> Mandate:
             root_actor=_typed(fields, "root_actor", str),
             root_destination=_typed(fields, "root_destination", str),
             ends=datetime.fromisoformat(fields["ends"]) if "ends" in fields else None,
+            groups=_texts(fields, "groups") or (),
+            resource=_typed(fields, "resource", str),
+            approval=_typed(fields, "approval", str),
         )
         if mandate.text == text and 0 <= mandate.remaining_hops <= MAX_HOPS:
             return mandate
@@ -113,6 +125,7 @@ def audit_fields(row: "PermissionRow") -> dict[str, Any]:
         "on_behalf_of": mandate.on_behalf_of,
         "lineage": list(mandate.lineage),
         "root_actor": mandate.root_actor,
+        "access_approval": mandate.approval,
     }
     return {
         "permission_id": row.permission_id,

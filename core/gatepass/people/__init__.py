@@ -1,0 +1,1 @@
+"""A person's side of access: logging in, and asking for one resource at a time."""
