@@ -16,7 +16,6 @@ from gatepass.globs import MAX_ALTERNATIVES, Globs, compile_globs
 from gatepass.http.paths import Path, PathGlobs, read_path
 from gatepass.pki.nodes import check_instance
 from gatepass.resources.backend import (
-    HTTP_KINDS,
     MAX_DATAGRAM_BYTES,
     USUAL_METHODS,
     HeaderMode,
@@ -31,7 +30,11 @@ from gatepass.resources.fields import LABEL, Duration, at_most, matching
 MAX_OFFERS = 64
 MAX_GLOB_CHARACTERS = 16 << 10
 
-Kind = Literal["http", "ws", "tcp", "udp", "postgres"]
+Kind = Literal["http", "ws", "tcp", "udp", "postgres", "mysql", "mcp"]
+SPOKEN_IN_HTTP = ("http", "ws", "mcp")
+
+# For the kinds of resource that an offer of another kind may serve.
+_SERVED_BY = {"kubernetes": ("http",), "mcp": ("mcp", "http")}
 
 _GLOB_FIELDS = ("allow_paths", "allowPaths", "allow_remote_hints", "allowRemoteHints")
 
@@ -106,7 +109,9 @@ class Offer(Terms):
     """All that a gateway is told of one backend."""
 
     kind: Kind
-    """`postgres` serves only a DBService, so that nothing reaches it raw."""
+    """`postgres`, `mysql` and `mcp` serve only their own kind, so nothing reaches them unread."""
+    is_stdio: StrictBool = False
+    """For `mcp`: each stream is the standard input and output of a process of its own."""
     uses_tls: StrictBool = False
     authority: Annotated[StrictStr, Field(max_length=300), AfterValidator(_check_authority)] = ""
     """For `Host`."""
@@ -114,8 +119,19 @@ class Offer(Terms):
     """Goes before each request's own."""
 
     def faults(self) -> Iterator[Fault]:
-        if self.kind in HTTP_KINDS and not self.authority:
+        if self.kind in SPOKEN_IN_HTTP and not self.authority:
             yield Fault(("authority",), f"is required by kind `{self.kind}`")
+        if self.is_stdio and (self.kind != "mcp" or self.uses_tls):
+            yield Fault(("isStdio",), "goes only with kind `mcp`, and without TLS")
+
+    def suits(self, kind: str) -> bool:
+        """Whether it may serve a resource of that kind."""
+        return self.kind in _SERVED_BY.get(kind, (kind,))
+
+    @property
+    def carries_requests(self) -> bool:
+        """Then scopes apply to each request, which only the gateway reads."""
+        return self.kind in ("http", "mcp")
 
     @property
     def server_name(self) -> str:
@@ -125,7 +141,7 @@ class Offer(Terms):
     @property
     def protocol(self) -> str:
         """As a `tunnel_target` scope names it."""
-        return "tcp" if self.kind == "postgres" else self.kind
+        return "tcp" if self.kind in ("postgres", "mysql") else self.kind
 
     @cached_property
     def revision(self) -> str:
@@ -162,7 +178,7 @@ class Offer(Terms):
 def candidates(
     offers: Iterable[Offer], kind: str, *, name: str | None, hint: str | None
 ) -> list[Offer]:
-    """In order, the offers of that kind and name that admit the hint.
+    """In order, the offers of that name that suit the kind and admit the hint.
 
     A hint that no list admits selects nothing, and an offer that lists hints needs one of them
     unless it is named. For HTTP, the first whose paths and methods match is then taken.
@@ -170,7 +186,7 @@ def candidates(
     return [
         offer
         for offer in offers
-        if offer.kind == kind
+        if offer.suits(kind)
         and (not name or offer.name == name)
         and offer.admits_hint(hint, is_named=bool(name))
     ]

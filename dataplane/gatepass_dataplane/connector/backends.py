@@ -8,10 +8,9 @@ from typing import Annotated, NamedTuple
 
 from pydantic.alias_generators import to_camel
 
-from gatepass.connectors.offers import Kind, Offer, Terms
+from gatepass.connectors.offers import SPOKEN_IN_HTTP, Kind, Offer, Terms
 from gatepass.destinations import Destination
 from gatepass.errors import InvalidValueError
-from gatepass.resources.backend import HTTP_KINDS
 from gatepass.resources.base import Fault
 from gatepass.resources.fields import written_as
 from gatepass.resources.urls import parse_url
@@ -19,29 +18,30 @@ from gatepass.resources.urls import parse_url
 _MAX_SOCKET_PATH_BYTES = 107
 _SCHEME = re.compile(r"(?:([a-zA-Z]+)://)?(.*)", re.DOTALL)
 _HAS_PORT = re.compile(r":[^]]*$")
-_POSTGRES_PORT = 5432
+_DATABASE_PORTS = {"postgres": 5432, "postgresql": 5432, "mysql": 3306}
 
 # For each scheme, the kinds that it can have. The first is the usual one.
 _KINDS: dict[str, tuple[Kind, ...]] = {
-    "http": ("http",),
-    "https": ("http",),
+    "http": ("http", "mcp"),
+    "https": ("http", "mcp"),
     "ws": ("ws",),
     "wss": ("ws",),
     "tcp": ("tcp",),
     "udp": ("udp",),
     "postgres": ("postgres",),
     "postgresql": ("postgres",),
-    "unix": ("http", "ws", "tcp", "postgres"),
-    "": ("tcp", "udp", "postgres"),
+    "mysql": ("mysql",),
+    "unix": ("http", "ws", "tcp", "postgres", "mysql", "mcp"),
+    "": ("tcp", "udp", "postgres", "mysql"),
 }
 _ONLY_FOR = {
-    "allow_paths": HTTP_KINDS,
-    "allow_methods": HTTP_KINDS,
-    "header_mode": HTTP_KINDS,
-    "max_body_bytes": ("http",),
+    "allow_paths": SPOKEN_IN_HTTP,
+    "allow_methods": SPOKEN_IN_HTTP,
+    "header_mode": SPOKEN_IN_HTTP,
+    "max_body_bytes": ("http", "mcp"),
     "max_bytes": ("ws", "tcp", "udp"),
     "max_datagram_bytes": ("udp",),
-    "idle_timeout": ("http", "ws", "tcp", "udp"),
+    "idle_timeout": ("http", "ws", "tcp", "udp", "mcp"),
 }
 
 
@@ -61,16 +61,16 @@ def parse_location(text: str) -> Location:
     """No message quotes the text before it is known to hold no password."""
     scheme, rest = _SCHEME.findall(text.strip())[0]
     if (scheme := scheme.lower()) not in _KINDS or "?" in rest:
-        schemes = "http, https, ws, wss, tcp, udp, postgres or unix"
+        schemes = "http, https, ws, wss, tcp, udp, postgres, mysql or unix"
         raise InvalidValueError(f"must be a URL with no query, whose scheme is {schemes}")
     if scheme == "unix":
         return Location(scheme, _socket_path(rest))
     if "@" in rest:
         raise InvalidValueError("must hold no user or password: the gateway adds credentials")
-    if scheme.startswith("postgres"):
+    if scheme in _DATABASE_PORTS:
         if "/" in (rest := rest.rstrip("/")):
             raise InvalidValueError("must have no path: the client names its database")
-        rest = rest if _HAS_PORT.search(rest) else f"{rest}:{_POSTGRES_PORT}"
+        rest = rest if _HAS_PORT.search(rest) else f"{rest}:{_DATABASE_PORTS[scheme]}"
     url = parse_url(text if scheme in ("http", "https", "ws", "wss", "udp") else f"tcp://{rest}")
     return Location(scheme, url.destination, url.path, url.authority, url.uses_tls)
 
@@ -93,7 +93,7 @@ class LocalBackend(Terms):
     @cached_property
     def offer(self) -> Offer:
         terms = {name: getattr(self, name) for name in Terms.model_fields}
-        if self._kind not in HTTP_KINDS:
+        if self._kind not in SPOKEN_IN_HTTP:
             return Offer(**terms, kind=self._kind)
         url = self.url
         return Offer(
@@ -112,7 +112,7 @@ class LocalBackend(Terms):
         kinds = _KINDS[self.url.scheme]
         if not self.url.scheme and self.kind not in kinds:
             # To guess tcp would let bytes reach an HTTP server or a database unread.
-            yield Fault(("url",), "needs a scheme, or a `kind` of tcp, udp or postgres")
+            yield Fault(("url",), "needs a scheme, or a `kind` of tcp, udp, postgres or mysql")
         elif self._kind not in kinds:
             yield Fault(("kind",), f"must be {' or '.join(kinds)} for this `url`")
         else:
