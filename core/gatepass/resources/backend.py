@@ -9,18 +9,22 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, Field, StrictBool, StrictInt, StrictStr, model_validator
 from pydantic.alias_generators import to_camel
 
-from gatepass.aauth.issuers import is_dwk, is_identifier
-from gatepass.aauth.messages import Options
 from gatepass.destinations import INTERNAL_SUFFIX as INTERNAL_SUFFIX
 from gatepass.destinations import Destination, parse_destination
 from gatepass.errors import InvalidValueError
 from gatepass.globs import MAX_LENGTH, Globs, check_glob, compile_globs
-from gatepass.http.headers import HOP_BY_HOP, IDENTITY_PREFIXES, folded
 from gatepass.http.paths import PathGlobs
+from gatepass.resources.access import AccessTerms
 from gatepass.resources.base import Column, Fault, Metadata, Model, Resource, Rule
 from gatepass.resources.checked import one_of
 from gatepass.resources.connector_ref import ConnectorRef as ConnectorRef
+from gatepass.resources.credentials import WORD
+from gatepass.resources.credentials import Credentials as Credentials
+from gatepass.resources.credentials import SecretEntry as SecretEntry
+from gatepass.resources.credentials import Signing as Signing
 from gatepass.resources.fields import Authorities, Duration, Name, at_most, matching, written_as
+from gatepass.resources.kube import KubernetesTerms
+from gatepass.resources.mysql import LOGIN_KEYS, MySqlSettings
 from gatepass.resources.urls import Url as Url
 from gatepass.resources.urls import check_outside
 from gatepass.resources.urls import parse_url as parse_url
@@ -28,34 +32,49 @@ from gatepass.resources.urls import parse_url as parse_url
 MAX_HOSTS = 16
 MAX_DATAGRAM_BYTES = 65507
 USUAL_METHODS = ("GET", "POST", "PUT", "DELETE", "PATCH", "HEAD", "OPTIONS")
-HTTP_KINDS = ("http", "ws")
+HTTP_KINDS = ("http", "ws", "mcp", "kubernetes")
+"""Those that the HTTP engine serves."""
+RAW_KINDS = ("tcp", "udp")
 
-_WORD = r"[A-Za-z0-9!#$%&'*+.^_`|~-]+"
-_FRAMING = HOP_BY_HOP | {b"host", b"content-length"}
 _LARGEST_CAP = 1 << 50
 
-_SCHEMES = {"http": ("http", "https"), "ws": ("ws", "wss"), "tcp": ("tcp",), "udp": ("udp",)}
+_SCHEMES = {
+    "http": ("http", "https"),
+    "ws": ("ws", "wss"),
+    "tcp": ("tcp",),
+    "udp": ("udp",),
+    "mcp": ("http", "https"),
+    "kubernetes": ("http", "https"),
+    "mysql": ("mysql",),
+}
 _STREAM_DEFAULTS = {"idle_timeout": timedelta(minutes=5), "max_bytes": 100 << 20}
 _DEFAULTS: Mapping[str, Mapping[str, object]] = {
     "http": {},  # the fields' own
     "ws": _STREAM_DEFAULTS,
     "tcp": _STREAM_DEFAULTS,
     "udp": {"idle_timeout": timedelta(minutes=1)},
+    "mcp": {"idle_timeout": timedelta(hours=1)},
+    # The API server ends a watch within an hour, and a kubelet an idle exec after four.
+    "kubernetes": {"idle_timeout": timedelta(hours=4)},
+    "mysql": {"idle_timeout": timedelta(hours=1)},
 }
+_WITH_BODIES = ("http", "mcp", "kubernetes")
 _ONLY_FOR = {
-    "upstream_ca": HTTP_KINDS,
+    "upstream_ca": (*HTTP_KINDS, "mysql"),
     "allow_paths": HTTP_KINDS,
-    "allow_methods": ("http",),
+    "allow_methods": ("http", "kubernetes"),
     "allow_encoded_slashes": HTTP_KINDS,
-    "header_mode": HTTP_KINDS,
+    "header_mode": ("http", "ws", "mcp"),
     "credentials": HTTP_KINDS,
-    "signing": HTTP_KINDS,
+    "signing": ("http", "ws", "mcp"),
     "first_byte_timeout": HTTP_KINDS,
-    "max_body_bytes": ("http",),
-    "max_response_body_bytes": ("http",),
-    "max_bytes": ("ws", "tcp", "udp"),
+    "max_body_bytes": _WITH_BODIES,
+    "max_response_body_bytes": _WITH_BODIES,
+    "max_bytes": ("ws", "tcp", "udp", "mysql"),
     "max_message_bytes": ("ws",),
     "max_datagram_bytes": ("udp",),
+    "kubernetes": ("kubernetes",),
+    "mysql": ("mysql",),
 }
 _ONE_WAY = Rule(
     Fault(("url",), "exactly one of `url` and `connector` is required"),
@@ -72,12 +91,6 @@ def _check_path_glob(pattern: str) -> str:
     return pattern
 
 
-def _check_header(name: str) -> str:
-    if folded(name.encode()) in _FRAMING or folded(name.encode()).startswith(IDENTITY_PREFIXES):
-        raise InvalidValueError(f"{name} is a header that the gateway writes itself")
-    return name
-
-
 _Url = Annotated[Url, written_as("URL", parse_url, str, native=Url, max_length=1024)]
 _Host = Annotated[
     Destination,
@@ -92,15 +105,8 @@ _Host = Annotated[
 PathGlob = Annotated[StrictStr, Field(max_length=MAX_LENGTH), AfterValidator(_check_path_glob)]
 HintGlob = Annotated[StrictStr, Field(max_length=MAX_LENGTH), AfterValidator(check_glob)]
 Method = Annotated[
-    StrictStr, Field(max_length=32), matching(_WORD, "an HTTP method"), AfterValidator(str.upper)
+    StrictStr, Field(max_length=32), matching(WORD, "an HTTP method"), AfterValidator(str.upper)
 ]
-_Header = Annotated[
-    StrictStr,
-    Field(max_length=128),
-    matching(_WORD, "a header's name"),
-    AfterValidator(_check_header),
-]
-_Printable = Annotated[StrictStr, Field(max_length=256), matching("[ -~]*", "printable ASCII")]
 
 
 class HeaderMode(StrEnum):
@@ -109,72 +115,18 @@ class HeaderMode(StrEnum):
     PASSTHROUGH = auto()
 
 
-class SecretEntry(Model):
-    name: Name = Field(description="A Secret in the same namespace.")
-    key: Annotated[
-        StrictStr,
-        Field(max_length=253),
-        matching(r"[-._a-zA-Z0-9]+", "the key of a Secret's entry"),
-    ] = Field(description="Its entry.")
-
-
-class Credentials(Model):
-    secret_ref: SecretEntry = Field(description="Where the value is.")
-    header: _Header = Field(
-        default="Authorization", description="The header to set. A caller's own is dropped."
-    )
-    prefix: _Printable | None = Field(
-        default=None,
-        description="What goes before the value. Without it, `Bearer ` does in `Authorization`, "
-        "and nothing in any other header.",
-    )
-
-    def value_for(self, secret: str) -> str:
-        usual = "Bearer " if self.header.lower() == "authorization" else ""
-        return (usual if self.prefix is None else self.prefix).lstrip() + secret
-
-
-class Signing(Model):
-    key_ref: SecretEntry = Field(description="An Ed25519 or P-256 private key, in PEM.")
-    scheme: Literal["hwk", "jwks_uri", "jwt"] = Field(
-        default="hwk", description="How the upstream learns the public key."
-    )
-    id: _Printable | None = Field(default=None, description="For `jwks_uri`: the signer's URL.")
-    dwk: _Printable = Field(
-        default="aauth-agent.json", description="For `jwks_uri`: its well-known document."
-    )
-    kid: _Printable | None = Field(default=None, description="For `jwks_uri`: the key's id.")
-    token_ref: SecretEntry | None = Field(
-        default=None, description="For `jwt`: a token that is bound to the key."
-    )
-    legacy: StrictBool = Field(
-        default=False, description="Sign as verifiers of the earlier drafts expect."
-    )
-
-    def faults(self) -> Iterator[Fault]:
-        wanted = {"id": "jwks_uri", "kid": "jwks_uri", "tokenRef": "jwt"}
-        for name, value in zip(wanted, (self.id, self.kid, self.token_ref), strict=True):
-            if bool(value) != (self.scheme == wanted[name]):
-                verb = "goes only with" if value else "is required by"
-                yield Fault((name,), f"{verb} scheme `{wanted[name]}`")
-        if self.id and not is_identifier(self.id, Options(allow_loopback_http=True)):
-            yield Fault(("id",), "must be https://HOST in lower case, with no path")
-        if not is_dwk(self.dwk):
-            yield Fault(("dwk",), "must be a plain file name")
-
-
 class BackendSpec(Model):
     crd_rules = (_ONE_WAY,)
 
-    kind: Literal["http", "ws", "tcp", "udp"] = Field(
+    kind: Literal["http", "ws", "tcp", "udp", "mcp", "kubernetes", "mysql"] = Field(
         default="http",
         description="The protocol. `tcp` and `udp` are relayed unread. A field that does nothing "
         "for the kind is an error.",
     )
     url: _Url | None = Field(
         default=None,
-        description="What the gateway dials: `http[s]://`, `ws[s]://`, or `HOST:PORT` for `tcp` "
-        "and `udp`. A path is put before each request's own.",
+        description="What the gateway dials: `http[s]://`, `ws[s]://`, `mysql://`, or "
+        "`HOST:PORT` for `tcp` and `udp`. A path is put before each request's own.",
     )
     connector: ConnectorRef | None = Field(
         default=None, description="In place of `url`: the connectors that reach it."
@@ -183,7 +135,7 @@ class BackendSpec(Model):
         default=(),
         max_length=MAX_HOSTS,
         description="Public names that it stands for, on port 443 unless they say otherwise. "
-        "For `http` and `ws`, the gateway terminates TLS for these.",
+        "For the kinds that speak HTTP, the gateway terminates TLS for these.",
     )
     upstream_ca: Authorities | None = Field(
         default=None,
@@ -231,7 +183,8 @@ class BackendSpec(Model):
     idle_timeout: Annotated[Duration, at_most("1d")] = Field(
         default_factory=lambda: timedelta(seconds=30),
         description="How long a body or a tunnel may stand still. At most `1d`. The default is "
-        "`5m` for `ws` and `tcp`, and `1m` for `udp`.",
+        "`5m` for `ws` and `tcp`, `1m` for `udp`, `1h` for `mcp` and `mysql`, and `4h` for "
+        "`kubernetes`.",
     )
     max_body_bytes: StrictInt = Field(
         default=10 << 20,
@@ -247,7 +200,7 @@ class BackendSpec(Model):
         ge=0,
         le=_LARGEST_CAP,
         description="What one tunnel may carry, both ways together. 0 is no cap. The default is "
-        "100 MiB for `ws` and `tcp`, and 0 for `udp`.",
+        "100 MiB for `ws` and `tcp`, and 0 for the others.",
     )
     max_message_bytes: StrictInt = Field(
         default_factory=lambda: 16 << 20,
@@ -261,11 +214,20 @@ class BackendSpec(Model):
         le=MAX_DATAGRAM_BYTES,
         description="For `udp`: the largest datagram from a caller.",
     )
+    kubernetes: KubernetesTerms | None = Field(
+        default=None, description="For `kubernetes`: whom the API server sees."
+    )
+    mysql: MySqlSettings | None = Field(
+        default=None, description="For `mysql`: the login, TLS and the query log."
+    )
+    access: AccessTerms | None = Field(
+        default=None, description="What policies for people, and approvals, know of it."
+    )
 
     @property
     def is_raw(self) -> bool:
         """Whether the gateway relays it unread."""
-        return self.kind not in HTTP_KINDS
+        return self.kind in RAW_KINDS
 
     def admits_hint(self, hint: str | None) -> bool:
         if not hint:
@@ -284,6 +246,8 @@ class BackendSpec(Model):
             "signing_key": self.signing and self.signing.key_ref,
             "signing_token": self.signing and self.signing.token_ref,
         }
+        if self.mysql and (login := self.mysql.credentials_ref):
+            wanted |= {key: SecretEntry(name=login.name, key=key) for key in LOGIN_KEYS}
         return {name: entry for name, entry in wanted.items() if entry}
 
     def faults(self) -> Iterator[Fault]:
@@ -292,19 +256,28 @@ class BackendSpec(Model):
         if self.url and self.url.scheme not in (schemes := _SCHEMES[self.kind]):
             starts = " or ".join(f"{scheme}://" for scheme in schemes)
             yield Fault(("url",), f"must start with {starts} for kind `{self.kind}`")
-        elif self.upstream_ca and self.url and not (self.url.uses_tls or self.is_raw):
+        elif self.upstream_ca and self.url and self.kind in HTTP_KINDS and not self.url.uses_tls:
             yield Fault(("upstreamCa",), "goes only with an https or wss `url`")
-        # By value, because Kubernetes fills in defaults whatever the kind.
-        for name, kinds in _ONLY_FOR.items():
-            default = BackendSpec.model_fields[name].get_default(call_default_factory=True)
-            if self.kind not in kinds and getattr(self, name) != default:
-                yield Fault((to_camel(name),), f"does nothing for kind `{self.kind}`")
+        yield from self._faults_for_kind()
         for index, host in enumerate(self.hosts):
             if host in self.hosts[:index]:
                 yield Fault(("hosts", index), f"{host} is listed twice")
         for index, method in enumerate(self.allow_methods):
             if method in ("CONNECT", "TRACE"):
                 yield Fault(("allowMethods", index), f"{method} is never forwarded")
+
+    def _faults_for_kind(self) -> Iterator[Fault]:
+        if self.kind == "kubernetes" and not self.credentials:
+            yield Fault(("credentials",), "is required for kind `kubernetes`: the gateway's token")
+        if self.kind == "mysql":
+            yield from (self.mysql or MySqlSettings()).faults_beside(
+                has_connector=self.connector is not None, has_ca=self.upstream_ca is not None
+            )
+        # By value, because Kubernetes fills in defaults whatever the kind.
+        for name, kinds in _ONLY_FOR.items():
+            default = BackendSpec.model_fields[name].get_default(call_default_factory=True)
+            if self.kind not in kinds and getattr(self, name) != default:
+                yield Fault((to_camel(name),), f"does nothing for kind `{self.kind}`")
 
     @cached_property
     def _hints(self) -> Globs:

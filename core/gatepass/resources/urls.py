@@ -7,9 +7,9 @@ from gatepass.destinations import INTERNAL_SUFFIX, Destination, parse_destinatio
 from gatepass.errors import InvalidValueError
 from gatepass.http.paths import read_path
 
-DEFAULT_PORTS = {"http": 80, "https": 443, "ws": 80, "wss": 443}
+DEFAULT_PORTS = {"http": 80, "https": 443, "ws": 80, "wss": 443, "mysql": 3306}
 
-_URL = re.compile(r"(https?|wss?|tcp|udp)://([^/?#]*)([^?#]*)", re.IGNORECASE)
+_URL = re.compile(r"(https?|wss?|tcp|udp|mysql)://([^/?#]*)([^?#]*)", re.IGNORECASE)
 _HAS_PORT = re.compile(r":[^]]*$")
 
 
@@ -35,13 +35,15 @@ def parse_url(text: str) -> Url:
     if not (match := _URL.fullmatch(text.strip())):
         raise InvalidValueError(
             "must be http://HOST[:PORT][/PATH] or https://..., with no query "
-            "(for other kinds: ws://, wss://, tcp:// or udp://)"
+            "(for other kinds: ws://, wss://, tcp://, udp:// or mysql://)"
         )
     scheme, authority, path = match[1].lower(), match[2], match[3].rstrip("/")
     if "@" in authority:
         raise InvalidValueError("must hold no user or password; use `credentials`")
     if scheme not in DEFAULT_PORTS and (path or not _HAS_PORT.search(authority)):
         raise InvalidValueError(f"must be {scheme}://HOST:PORT, with a port and no path")
+    if scheme == "mysql" and path:
+        raise InvalidValueError("must be mysql://HOST[:PORT], with no path")
     destination = check_outside(url_destination(text))
     return Url(scheme, destination, path and read_path(path.encode()).normal.decode().rstrip("/"))
 
