@@ -2,18 +2,22 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from aiohttp import web
 from cryptography import x509
 from prometheus_client import Counter
+from pydantic import BaseModel, ValidationError
 
 from gatepass.errors import GatepassError, InvalidValueError
 from gatepass.logs import get_logger
 from gatepass.pki.certificates import Role, certificate_pem
 from gatepass.pki.documents import Authorities
 from gatepass.pki.nodes import Node, node_of
+from gatepass.pki.sessions import Person, person_of
 from gatepass.times import utc_now
+
+M = TypeVar("M", bound=BaseModel)
 
 _MAX_REQUEST_BYTES = 16 * 1024
 _BODY_SECONDS = 10.0
@@ -57,6 +61,18 @@ class Peers:
             raise web.HTTPForbidden(text="this gateway has been revoked")
         return node
 
+    def person(self, http: web.Request) -> Person:
+        """It refuses a session that `is_revoked` knows to be over, but does not ask Postgres."""
+        if (certificate := client_certificate(http)) is None:
+            raise web.HTTPUnauthorized(text="log in with `gatepass login`")
+        try:
+            person = person_of(certificate, self._authorities, utc_now())
+        except InvalidValueError as error:
+            raise web.HTTPUnauthorized(text=f"the caller is not logged in: {error}") from None
+        if self.is_revoked(person.fingerprint):
+            raise web.HTTPForbidden(text="this session has been ended; log in again")
+        return person
+
 
 def client_certificate(http: web.Request) -> x509.Certificate | None:
     tls = http.get_extra_info("ssl_object")
@@ -68,6 +84,19 @@ def credentials(http: web.Request) -> tuple[str, str]:
     """The scheme of `Authorization`, and what follows it."""
     scheme, _, token = http.headers.get("Authorization", "").partition(" ")
     return scheme, token
+
+
+async def read_json(http: web.Request, model: type[M], *, limit: int = _MAX_REQUEST_BYTES) -> M:
+    """The error never quotes a value, which may be a token."""
+    try:
+        async with asyncio.timeout(_BODY_SECONDS):
+            return model.model_validate_json(await http.clone(client_max_size=limit).read())
+    except TimeoutError:
+        raise InvalidValueError("the body did not arrive in time") from None
+    except ValidationError as error:
+        first = error.errors(include_input=False)[0]
+        where = ".".join(map(str, first["loc"]))[:80]
+        raise InvalidValueError(f"{where or 'the body'}: {first['msg']}") from None
 
 
 async def read_signing_request(http: web.Request) -> x509.CertificateSigningRequest:

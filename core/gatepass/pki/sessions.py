@@ -1,0 +1,112 @@
+"""People who have logged in, and what their certificates say of them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from urllib.parse import quote, unquote
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric.types import CertificatePublicKeyTypes
+from cryptography.x509.oid import ExtendedKeyUsageOID
+
+from gatepass import keys
+from gatepass.errors import InvalidValueError
+from gatepass.identities import USER_PREFIX, check_identity
+from gatepass.pki.ca import Credential, start_leaf
+from gatepass.pki.certificates import (
+    DEFAULT_IDENTITY_OID,
+    Role,
+    identity_extension,
+    is_issued_by,
+    role_of,
+)
+
+MAX_GROUPS = 256
+MAX_GROUP_BYTES = 256
+MAX_GROUPS_BYTES = 8192
+"""Of all groups together, which travel in a certificate, in signed rows and in headers."""
+
+_IDENTITY = "urn:gatepass:identity:"
+_GROUP = "urn:gatepass:group:"
+_GATEWAY = "urn:gatepass:gateway:"
+
+
+@dataclass(frozen=True)
+class Person:
+    identity: str
+    """`user:` and the issuer's subject."""
+    groups: tuple[str, ...]
+    gateway: str
+    """The Gateway whose issuer vouched for them. The session counts at no other."""
+    fingerprint: str
+    """Of the session's key. It names the session."""
+    not_after: datetime
+
+
+def certify_person(
+    ca: Credential,
+    public_key: CertificatePublicKeyTypes,
+    identity: str,
+    groups: Iterable[str],
+    gateway: str,
+    now: datetime,
+    lifetime: timedelta,
+    identity_oid: str = DEFAULT_IDENTITY_OID,
+) -> x509.Certificate:
+    """A session: a client certificate for both the gateway and the authority."""
+    if not check_identity(identity).startswith(USER_PREFIX) or identity == USER_PREFIX:
+        raise InvalidValueError(f"a person's identity is {USER_PREFIX!r} and a subject")
+    facts = [(_IDENTITY, identity), (_GATEWAY, gateway)]
+    facts += ((_GROUP, group) for group in check_groups(groups))
+    names = [x509.UniformResourceIdentifier(kind + quote(text, safe="")) for kind, text in facts]
+    return (
+        start_leaf(f"gatepass {Role.USER}", public_key, ca, now, lifetime)
+        .add_extension(x509.ExtendedKeyUsage([ExtendedKeyUsageOID.CLIENT_AUTH]), critical=False)
+        .add_extension(x509.SubjectAlternativeName([Role.USER.as_name, *names]), critical=False)
+        .add_extension(identity_extension(identity, identity_oid), critical=False)
+        .sign(ca.key, hashes.SHA256())
+    )
+
+
+def person_of(
+    certificate: x509.Certificate, authorities: Iterable[x509.Certificate], now: datetime
+) -> Person:
+    """The caller still checks whether the session was ended early."""
+    if not is_issued_by(certificate, authorities):
+        raise InvalidValueError("its certificate is not from this installation's CA")
+    if now > certificate.not_valid_after_utc:
+        raise InvalidValueError("its certificate has expired")
+    if now < certificate.not_valid_before_utc:
+        raise InvalidValueError("its certificate is not valid yet")
+    if role_of(certificate) is not Role.USER:
+        raise InvalidValueError("its certificate was not issued to a person")
+    names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+    uris = names.get_values_for_type(x509.UniformResourceIdentifier)
+
+    def named(kind: str) -> tuple[str, ...]:
+        return tuple(unquote(uri.removeprefix(kind)) for uri in uris if uri.startswith(kind))
+
+    match named(_IDENTITY), named(_GATEWAY):
+        case (identity,), (gateway,):
+            fingerprint = keys.fingerprint(keys.spki_of(certificate.public_key()))
+            ends = certificate.not_valid_after_utc
+            return Person(identity, named(_GROUP), gateway, fingerprint, ends)
+    raise InvalidValueError("its certificate does not name one person and one Gateway")
+
+
+def check_groups(groups: Iterable[str]) -> tuple[str, ...]:
+    """Sorted, without repeats. None is ever dropped to fit: a `forbid` may depend on it."""
+    distinct = tuple(sorted(set(groups)))
+    sizes = [len(group.encode(errors="replace")) for group in distinct]
+    if len(distinct) > MAX_GROUPS or sum(sizes) > MAX_GROUPS_BYTES:
+        raise InvalidValueError(
+            f"a person can be in at most {MAX_GROUPS} groups, of {MAX_GROUPS_BYTES:,} bytes in all"
+        )
+    for group, size in zip(distinct, sizes, strict=True):
+        if not 0 < size <= MAX_GROUP_BYTES or not group.isprintable():
+            raise InvalidValueError(
+                f"{group[:80]!r} cannot name a group: use 1 to {MAX_GROUP_BYTES} bytes, and no "
+                "control character"
+            )
+    return distinct
