@@ -24,6 +24,7 @@ from gatepass.resources.credentials import SecretEntry as SecretEntry
 from gatepass.resources.credentials import Signing as Signing
 from gatepass.resources.fields import Authorities, Duration, Name, at_most, matching, written_as
 from gatepass.resources.kube import KubernetesTerms
+from gatepass.resources.mcp import McpTerms
 from gatepass.resources.mysql import LOGIN_KEYS, MySqlSettings
 from gatepass.resources.urls import Url as Url
 from gatepass.resources.urls import check_outside
@@ -74,6 +75,7 @@ _ONLY_FOR = {
     "max_message_bytes": ("ws",),
     "max_datagram_bytes": ("udp",),
     "kubernetes": ("kubernetes",),
+    "mcp": ("mcp",),
     "mysql": ("mysql",),
 }
 _ONE_WAY = Rule(
@@ -216,6 +218,9 @@ class BackendSpec(Model):
     )
     kubernetes: KubernetesTerms | None = Field(
         default=None, description="For `kubernetes`: whom the API server sees."
+    )
+    mcp: McpTerms | None = Field(
+        default=None, description="For `mcp`: what callers may use. Without it, nothing."
     )
     mysql: MySqlSettings | None = Field(
         default=None, description="For `mysql`: the login, TLS and the query log."
