@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from datetime import timedelta
+from datetime import datetime, timedelta
 from enum import StrEnum
 from typing import Literal
 
 
 @dataclass(frozen=True, kw_only=True)
 class Ask:
-    kind: Literal["statement", "connection"]
+    kind: Literal["statement", "connection", "tool", "access"]
     requester: str
     """The identity that waits."""
     resource: str
@@ -19,6 +19,10 @@ class Ask:
     details: Mapping[str, object] = field(default_factory=dict)
     """Shown with the summary, as JSON."""
     timeout: timedelta
+    approvals: int = 1
+    """How many different approvers must agree."""
+    on_behalf_of: str | None = None
+    """Whom the requester acts for. The request is theirs too, so they cannot approve it."""
 
 
 class Result(StrEnum):
@@ -41,3 +45,11 @@ class Answer:
     by: tuple[str, ...] = ()
     comment: str = ""
     """The approver's, on one printable line. For `UNAVAILABLE`, the cause, fit for a requester."""
+
+
+@dataclass(frozen=True)
+class Approval:
+    """An approved request for access, while it lasts."""
+
+    id: str
+    not_after: datetime
