@@ -11,7 +11,9 @@ from gatepass.destinations import Destination
 from gatepass.errors import GatepassError
 from gatepass.logs import get_logger
 from gatepass.pki.ca import Credential
-from gatepass.service import background
+from gatepass.pki.certificates import load_certificates
+from gatepass.pki.trust import Trust
+from gatepass.service import background, wait_for_event
 from gatepass.times import utc_now
 from gatepass.tunnel.sockets import listening_socket
 from gatepass.tunnel.tls import load_identity
@@ -29,30 +31,53 @@ async def serve_https(
     address: Destination,
     issue: Callable[[], Awaitable[Credential]],
     *,
+    trust: Trust | None = None,
     clients_ca_pem: bytes | None = None,
+    knows_clients: bool = False,
 ) -> AsyncIterator[Destination]:
-    """With `clients_ca_pem`, a client may show a certificate, which must then be that CA's."""
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    context.minimum_version = ssl.TLSVersion.TLSv1_2
-    if clients_ca_pem is not None:
-        context.load_verify_locations(cadata=clients_ca_pem.decode())
-        context.verify_mode = ssl.CERT_OPTIONAL
+    """The certificate is renewed at half life, and whenever `trust` changes.
 
-    async def certify() -> Credential:
+    With `knows_clients`, a client may show a certificate, which must then be from `trust`.
+    """
+    if clients_ca_pem is not None:
+        trust, knows_clients = Trust(load_certificates(clients_ca_pem)), True
+    trusted = Trust(()) if trust is None else trust
+
+    def new_context() -> ssl.SSLContext:
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        context.minimum_version = ssl.TLSVersion.TLSv1_2
+        # A resumed session would skip the check of its client's issuer.
+        context.options |= ssl.OP_NO_TICKET
+        context.num_tickets = 0
+        if knows_clients:
+            context.load_verify_locations(cadata=trusted.pem.decode())
+            context.verify_mode = ssl.CERT_OPTIONAL
+        return context
+
+    # A context cannot forget a CA, so each handshake moves to the latest one.
+    context = latest = new_context()
+    context.sni_callback = lambda connection, _name, _context: setattr(
+        connection, "context", latest
+    )
+
+    async def certify() -> tuple[Credential, asyncio.Event]:
+        nonlocal latest
         while True:
+            changed = trusted.next_change()
             try:
                 credential = await issue()
             except GatepassError as error:
                 log.warning("cannot get a certificate; retrying", error=str(error))
                 await asyncio.sleep(_RETRY_SECONDS)
             else:
-                load_identity(context, credential.to_pem(), credential.to_pem())
-                return credential
+                latest = new_context()
+                load_identity(latest, credential.to_pem(), credential.to_pem())
+                return credential, changed
 
-    async def renew_forever(credential: Credential) -> None:
+    async def renew_forever(credential: Credential, changed: asyncio.Event) -> None:
         while True:
-            await asyncio.sleep((credential.renew_at - utc_now()).total_seconds())
-            credential = await certify()
+            await wait_for_event(changed, (credential.renew_at - utc_now()).total_seconds())
+            credential, changed = await certify()
 
     try:
         async with asyncio.timeout(_FIRST_CERTIFICATE_SECONDS):
@@ -68,7 +93,7 @@ async def serve_https(
     try:
         listener = await listening_socket(*address)
         await web.SockSite(runner, listener, ssl_context=context).start()
-        async with background(renew_forever(first)):
+        async with background(renew_forever(*first)):
             yield Destination(*listener.getsockname()[:2])
     finally:
         await runner.cleanup()

@@ -13,8 +13,9 @@ from gatepass.audit.log import AuditLog
 from gatepass.audit.repeats import Repeats
 from gatepass.errors import InvalidValueError
 from gatepass.joining.tokens import JOIN_SCHEME, digest_of, is_secret, origin_of
-from gatepass.pki.ca import LEAF_LIFETIME, CertificateAuthority
+from gatepass.pki.ca import LEAF_LIFETIME
 from gatepass.pki.documents import NotGenuineError
+from gatepass.pki.keyring import Keyring
 from gatepass.pki.nodes import hosts_of, node_of
 from gatepass.registry.database import Pool
 from gatepass.times import utc_now
@@ -48,7 +49,7 @@ _FRESH_SHARE = 2 / 3
 class Admissions:
     def __init__(
         self,
-        ca: CertificateAuthority,
+        keyring: Keyring,
         pool: Pool,
         audit: AuditLog,
         repeats: Repeats,
@@ -56,7 +57,8 @@ class Admissions:
         authenticate: Authenticate,
         spent: SpentTokens,
     ) -> None:
-        self._ca, self._pool, self._audit, self._repeats = ca, pool, audit, repeats
+        self._keyring = Keyring.of(keyring)
+        self._pool, self._audit, self._repeats = pool, audit, repeats
         self._peers, self._authenticate, self._spent = peers, authenticate, spent
 
     def routes(self) -> list[web.RouteDef]:
@@ -103,7 +105,7 @@ class Admissions:
         if signed is None:
             raise NotAdmittedError(Refused.TOKEN_UNKNOWN, "there is no such token, or it expired")
         try:
-            invitation = Invitation.verified(signed, [self._ca.certificate], digest)
+            invitation = Invitation.verified(signed, self._keyring.trusted, digest)
         except NotGenuineError as error:
             raise NotAdmittedError(Refused.TOKEN_FORGED, f"the token's record {error}") from None
         now = utc_now()
@@ -132,7 +134,7 @@ class Admissions:
             if last.not_valid_after_utc - now > lifetime * _FRESH_SHARE:
                 return last
             is_renewal = True
-        certificate = self._ca.certify(
+        certificate = self._keyring.signing.certify(
             node.role, key, now, hosts=hosts, node=node, lifetime=lifetime
         )
         event = "node.renewed" if is_renewal else "node.joined"
@@ -143,7 +145,7 @@ class Admissions:
 
     def _says(self, certificate: x509.Certificate, entitlement: Entitlement, now: datetime) -> bool:
         try:
-            node = node_of(certificate, [self._ca.certificate], now)
+            node = node_of(certificate, [self._keyring.signing.certificate], now)
         except InvalidValueError:
             return False
         return (node, hosts_of(certificate)) == entitlement

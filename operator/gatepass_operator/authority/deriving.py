@@ -23,8 +23,8 @@ from gatepass.deriving.asks import (
 from gatepass.deriving.records import MAX_DERIVED_ROWS, Derivation
 from gatepass.errors import InvalidValueError
 from gatepass.permissions.ids import DERIVATION_ID_BYTES
-from gatepass.pki.ca import CertificateAuthority
 from gatepass.pki.certificates import Role
+from gatepass.pki.keyring import Keyring
 from gatepass.registry.database import Pool
 from gatepass.times import format_time, utc_now
 from gatepass_operator.authority.answering import Handler, Peers, route
@@ -37,9 +37,9 @@ _Action = Callable[[Petition, str], Awaitable[Derivation]]
 
 
 class Deriver:
-    def __init__(self, ca: CertificateAuthority, pool: Pool, audit: AuditLog, peers: Peers) -> None:
-        self._ca, self._pool, self._audit, self._peers = ca, pool, audit, peers
-        self._credential = ca.issue(Role.AUTHORITY, utc_now())
+    def __init__(self, keyring: Keyring, pool: Pool, audit: AuditLog, peers: Peers) -> None:
+        self._keyring = Keyring.of(keyring)
+        self._pool, self._audit, self._peers = pool, audit, peers
 
     def routes(self) -> list[web.RouteDef]:
         return [
@@ -68,8 +68,6 @@ class Deriver:
     async def _derive(self, petition: Petition, gateway: str) -> Derivation:
         now, name = utc_now(), secrets.token_hex(DERIVATION_ID_BYTES)
         derivation = derive(read_body(Ask, petition.body), petition.holding, name, now)
-        if now >= self._credential.renew_at:
-            self._credential = self._ca.issue(Role.AUTHORITY, now)
         async with self._pool.connection() as connection:
             if not await store.has_room_for(connection, derivation):
                 raise _no_room(derivation)
@@ -82,7 +80,7 @@ class Deriver:
             **derivation.mandate.described(),
         }
         await record_durably(self._audit, "derivation.signed", details)
-        signed = derivation.signed_by(self._credential)
+        signed = derivation.signed_by(self._keyring.credential(Role.AUTHORITY))
         async with self._pool.connection() as connection:
             if not await store.write_derivation(connection, derivation, signed):
                 raise _no_room(derivation)
@@ -92,7 +90,7 @@ class Deriver:
         """Taking access away waits for no record."""
         name = read_body(Withdrawal, petition.body).id
         async with self._pool.connection() as connection:
-            found = await store.read_derivations(connection, [name], [self._ca.certificate])
+            found = await store.read_derivations(connection, [name], self._keyring.trusted)
             if not found or not found[0].comes_from(petition.holding):
                 raise ObjectionError(Objection.NOT_FOUND, "you derived nothing with this id")
             await store.revoke_derivation(connection, found[0])

@@ -10,8 +10,8 @@ from gatepass import keys
 from gatepass.audit.log import AuditLog
 from gatepass.errors import InvalidValueError
 from gatepass.permissions.rows import Subject
-from gatepass.pki.ca import CertificateAuthority
 from gatepass.pki.certificates import Role, check_oid
+from gatepass.pki.keyring import Keyring
 from gatepass.registry.database import Pool
 from gatepass.times import format_time, utc_now
 from gatepass_operator.authority.enrolments import Enrolment, write_enrolment
@@ -21,14 +21,11 @@ _STANDARD_EXTENSIONS = ("2.5.29.", "1.3.6.1.5.5.7.")
 
 
 class Enroller:
-    def __init__(
-        self, ca: CertificateAuthority, pool: Pool, audit: AuditLog, lifetime: timedelta
-    ) -> None:
-        self._ca = ca
+    def __init__(self, keyring: Keyring, pool: Pool, audit: AuditLog, lifetime: timedelta) -> None:
+        self._keyring = Keyring.of(keyring)
         self._pool = pool
         self._audit = audit
         self._lifetime = lifetime
-        self._credential = ca.issue(Role.AUTHORITY, utc_now())
 
     async def enrol(
         self, identity: str, holder: str, request: x509.CertificateSigningRequest, identity_oid: str
@@ -37,10 +34,9 @@ class Enroller:
         if check_oid(identity_oid).startswith(_STANDARD_EXTENSIONS):
             raise InvalidValueError(f"{identity_oid} is a standard extension, not an identity")
         now = utc_now().replace(microsecond=0)  # as in the certificate, so that both end together
-        if now >= self._credential.renew_at:
-            self._credential = self._ca.issue(Role.AUTHORITY, now)
+        ca, credential = self._keyring.signing, self._keyring.credential(Role.AUTHORITY)
         subject = Subject(identity, proven_key(request))
-        enrolment = Enrolment(subject, holder, now + self._lifetime).signed_by(self._credential)
+        enrolment = Enrolment(subject, holder, now + self._lifetime).signed_by(credential)
         await record_durably(
             self._audit,
             "enrolment.signed",
@@ -53,7 +49,7 @@ class Enroller:
         )
         async with self._pool.connection() as connection:
             await write_enrolment(connection, enrolment)
-        return self._ca.certify(
+        return ca.certify(
             Role.WORKLOAD,
             request.public_key(),
             now,
@@ -72,7 +68,7 @@ class Enroller:
             "certificate.issued",
             {**details, "key_fingerprint": keys.fingerprint(proven_key(request))},
         )
-        return self._ca.certify(role, request.public_key(), utc_now(), hosts=hosts)
+        return self._keyring.signing.certify(role, request.public_key(), utc_now(), hosts=hosts)
 
 
 async def record_durably(audit: AuditLog, event: str, details: Mapping[str, object]) -> None:
