@@ -14,11 +14,13 @@ from gatepass.audit.repeats import Repeats
 from gatepass.destinations import Destination
 from gatepass.joining.reach import AUTHORITY_HOST
 from gatepass.pki.ca import CertificateAuthority, Credential
-from gatepass.pki.certificates import Role, certificate_pem
+from gatepass.pki.certificates import Role
+from gatepass.pki.keyring import Keyring
 from gatepass.registry.database import Database, Pool
 from gatepass.service import allow_many_files
 from gatepass.times import utc_now
 from gatepass_operator.authority.admitting import Admissions
+from gatepass_operator.authority.announcing import Announcer
 from gatepass_operator.authority.answering import Authenticate, Bearer, Peers
 from gatepass_operator.authority.deriving import Deriver
 from gatepass_operator.authority.enrolling import Enroller
@@ -41,7 +43,7 @@ class Authority:
 
     def __init__(
         self,
-        ca: CertificateAuthority,
+        keyring: Keyring | CertificateAuthority,
         database: Database,
         audit: AuditLog,
         lease: timedelta,
@@ -51,11 +53,12 @@ class Authority:
         spent_tokens_file: Path | None = None,
     ) -> None:
         self._spent = SpentTokens(spent_tokens_file)
-        self._ca, self._audit, self._authenticate = ca, audit, authenticate
+        self.keyring = keyring = Keyring.of(keyring)
+        self._audit, self._authenticate = audit, authenticate
         self.pool = Pool(database, 8, acquire_timeout=10)
         self.repeats = Repeats(audit)
-        self.peers = Peers([ca.certificate], is_revoked)
-        self.enroller = Enroller(ca, self.pool, audit, lease * 2)
+        self.peers = Peers(keyring.trusted, is_revoked)
+        self.enroller = Enroller(keyring, self.pool, audit, lease * 2)
 
     def why_not_ready(self) -> str | None:
         return None if self._audit.is_healthy else "the audit log cannot be written"
@@ -65,21 +68,21 @@ class Authority:
         self, address: Destination, hosts: Sequence[str], more: Iterable[web.RouteDef] = ()
     ) -> AsyncIterator[Destination]:
         """The routes that every installation has, and `more`."""
-        ca = self._ca
+        keyring, pool = self.keyring, self.pool
         allow_many_files()  # Strangers can hold some open through each gateway's door.
         logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
 
         async def certify() -> Credential:
-            return ca.issue(Role.AUTHORITY, utc_now(), hosts=[*hosts, AUTHORITY_HOST])
+            return keyring.signing.issue(Role.AUTHORITY, utc_now(), hosts=[*hosts, AUTHORITY_HOST])
 
         admissions = Admissions(
-            ca, self.pool, self._audit, self.repeats, self.peers, self._authenticate, self._spent
+            keyring, pool, self._audit, self.repeats, self.peers, self._authenticate, self._spent
         )
-        deriver = Deriver(ca, self.pool, self._audit, self.peers)
-        routes = [*admissions.routes(), *deriver.routes(), *more]
+        deriver = Deriver(keyring, pool, self._audit, self.peers)
+        routes = [*admissions.routes(), *deriver.routes(), *Announcer(keyring, pool).routes(), *more]
         try:
             async with serve_https(
-                routes, address, certify, clients_ca_pem=certificate_pem(ca.certificate)
+                routes, address, certify, trust=keyring.trusted, knows_clients=True
             ) as bound:
                 yield bound
         finally:
