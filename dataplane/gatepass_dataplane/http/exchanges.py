@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 from gatepass_dataplane.http.problems import Headers, ProblemError
 
 if TYPE_CHECKING:
+    from gatepass_dataplane.http.heads import Response
     from gatepass_dataplane.http.pool import Pool
 
 
@@ -22,6 +23,12 @@ class Request:
     length: int | None
     """Of the body: 0 if there is none, and None if it is not declared."""
     is_websocket: bool = False
+    offers_spdy: bool = False
+    """It is served as if it did not, unless its limits have `allows_spdy`."""
+
+    @property
+    def asks_to_switch(self) -> bool:
+        return self.is_websocket or self.offers_spdy
 
 
 class Limits(NamedTuple):
@@ -37,6 +44,24 @@ class Limits(NamedTuple):
     message_bytes: int = 0
     needs_upgrade: bool = False
     """Whether a request for a WebSocket may get no other response."""
+    allows_spdy: bool = False
+    """Whether a request may switch to SPDY/3.1, which is then relayed unread."""
+
+
+class Source(Protocol):
+    """What a client waits for, when that is no upstream of HTTP."""
+
+    def hold(self, reason: str) -> None:
+        """The client is slow."""
+
+    def release(self, reason: str) -> None: ...
+
+    def abandon(self) -> None:
+        """The exchange was cut."""
+
+
+Rewriter = Callable[["Response | None", bytes, bool], "tuple[Response | None, bytes] | None"]
+"""Gets what `on_response` does. It returns None to hold that back, or raises `ProblemError`."""
 
 
 class Exchange(Protocol):
@@ -51,6 +76,7 @@ class Exchange(Protocol):
     bytes_up: int
     """Of the request's body, so far."""
     bytes_down: int
+    rewriter: Rewriter | None
 
     def answer(self, status: int, headers: Headers, body: bytes) -> None:
         """Respond in the upstream's place. If a response has begun, that is broken off."""
@@ -67,6 +93,14 @@ class Exchange(Protocol):
         on_end: Callable[[ProblemError | None], None],
     ) -> None:
         """Stream both ways. `on_end` is called once; after a problem, it must `answer`."""
+
+    def attend(
+        self, source: Source, limits: Limits, on_end: Callable[[ProblemError | None], None]
+    ) -> None:
+        """As `forward`, after `read_body`. Until there is a response, either may follow it."""
+
+    def on_response(self, head: "Response | None", content: bytes, is_last: bool) -> None:
+        """For a `Source` to respond with. Only the first call has a head."""
 
     def cut(self, problem: ProblemError) -> None:
         """End what is being forwarded, as if `problem` had come up."""

@@ -12,7 +12,7 @@ from gatepass_dataplane.http.problems import Headers
 
 CHUNKED = b"transfer-encoding: chunked\r\n"
 CLOSE = b"connection: close\r\n"
-UPGRADE = b"connection: upgrade\r\nupgrade: websocket\r\n"
+WEBSOCKET, SPDY = b"websocket", b"SPDY/3.1"
 TARGET = re.compile(rb"/[\x21\x22\x24-\x7e]*|\*")
 
 _REQUEST_LINE = re.compile(rb"([A-Z_-]+) ([\x21\x22\x24-\x7e]+) HTTP/1\.([01])\r\n")
@@ -39,7 +39,8 @@ class Response:
     is_chunked: bool
     keep_alive: float
     """For how long the upstream will take another request on this connection."""
-    is_websocket: bool
+    upgrades: list[bytes]
+    """What it switches to, in lower case."""
 
 
 def read_request(head: HeadReader) -> tuple[Request, bool, bool]:
@@ -60,12 +61,11 @@ def read_request(head: HeadReader) -> tuple[Request, bool, bool]:
         return Request(method, authority, target, fields.headers, 0), is_old, not is_old
     listed = fields.apply_connection() if b"connection" in hop else _NONE
     length = None if fields.is_chunked(is_old=is_old) else fields.declared_length() or 0
-    is_websocket = (
-        b"upgrade" in listed
-        and (method, length, is_old) == (b"GET", 0, False)
-        and b"websocket" in fields.options(b"upgrade")
-    )
-    request = Request(method, authority, target, fields.headers, length, is_websocket)
+    request = Request(method, authority, target, fields.headers, length)
+    if b"upgrade" in listed and length == 0 and not is_old:
+        offered = fields.options(b"upgrade")
+        request.is_websocket = method == b"GET" and WEBSOCKET in offered
+        request.offers_spdy = method in (b"GET", b"POST") and offered == [SPDY.lower()]
     return request, is_old, b"close" not in listed and (not is_old or b"keep-alive" in listed)
 
 
@@ -122,7 +122,7 @@ def read_response(head: HeadReader) -> Response:
         fields.declared_length(),
         fields.is_chunked(is_old=is_old),
         keep_alive,
-        b"upgrade" in listed and fields.options(b"upgrade") == [b"websocket"],
+        fields.options(b"upgrade") if b"upgrade" in listed else [],
     )
 
 
@@ -132,11 +132,21 @@ def binds_connection(authentication: bytes) -> bool:
     return b"ntlm" in words or b"negotiate" in words
 
 
-def accepts_websocket(sent: Headers, response: Response) -> bool:
+def upgrade_lines(protocol: bytes) -> bytes:
+    return b"connection: upgrade\r\nupgrade: %b\r\n" % protocol
+
+
+def accepts_upgrade(protocol: bytes, sent: Headers, response: Response) -> bool:
+    if response.upgrades != [protocol.lower()]:
+        return False
+    return protocol == SPDY or _proves_websocket(sent, response)
+
+
+def _proves_websocket(sent: Headers, response: Response) -> bool:
     """RFC 6455, section 4.1: only a WebSocket server can have given this answer."""
     keys = [value for name, value in sent if name == b"sec-websocket-key"]
     proofs = [value for name, value in response.headers if name == b"sec-websocket-accept"]
-    if len(keys) != 1 or not response.is_websocket:
+    if len(keys) != 1:
         return False
     digest = hashlib.sha1(keys[0] + _WEBSOCKET_GUID, usedforsecurity=False).digest()
     return proofs == [base64.b64encode(digest)]

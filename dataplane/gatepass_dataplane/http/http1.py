@@ -153,14 +153,15 @@ class Http1:
         self._transfer = None
         self._connection.break_off()
 
-    def switch(self, headers: Headers) -> None:
+    def switch(self, protocol: bytes, headers: Headers) -> None:
         if self._ahead:
             self._is_last = True
             raise Reason.MALFORMED_REQUEST.problem("data came before the WebSocket was accepted")
         if self.leg.has_ended:
             raise caller_left()
         self._body, self._is_last, self._is_chunking = UntilClose(), True, False
-        self.leg.write(heads.status_line(101) + heads.lines(headers) + heads.UPGRADE + b"\r\n")
+        upgrade = heads.upgrade_lines(protocol)
+        self.leg.write(heads.status_line(101) + heads.lines(headers) + upgrade + b"\r\n")
 
     def _read_head(self, data: bytes) -> None:
         if (head := self._head) is None:
@@ -207,7 +208,7 @@ class Http1:
         transfer, self._transfer, self.used_at = self._transfer, None, monotonic()
         leg = self.leg
         # What follows a refused upgrade was not meant as HTTP.
-        if self._is_last or (self._ahead and transfer and transfer.request.is_websocket):
+        if self._is_last or (self._ahead and transfer and transfer.request.asks_to_switch):
             self._close()
             return
         if transfer and transfer.bytes_up:

@@ -191,7 +191,7 @@ class _Responder:
         self._stream.break_off(ErrorCodes.INTERNAL_ERROR)
         self.leg.break_off()
 
-    def switch(self, headers: Headers) -> None:
+    def switch(self, protocol: bytes, headers: Headers) -> None:
         raise AssertionError("no request in HTTP/2 is for a WebSocket")
 
     def _receive(self, data: bytes) -> None:

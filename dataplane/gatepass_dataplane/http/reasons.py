@@ -34,6 +34,12 @@ class Reason(StrEnum):
     CONNECTOR_UNAVAILABLE = "connector_unavailable", Kind.SIDECAR_UNAVAILABLE, 503
     CONNECTOR_REFUSED = "connector_refused", Kind.ACL_DENIED, 403
     CHAIN_TOO_DEEP = "chain_too_deep", Kind.ACL_DENIED, 403
+    FORBIDDEN_BY_POLICY = "forbidden_by_policy", Kind.ACL_DENIED, 403
+    NOT_PERMITTED = "not_permitted", Kind.ACL_DENIED, 403
+    APPROVAL_REQUIRED = "approval_required", Kind.ACL_DENIED, 403
+    POLICY_ERROR = "policy_error", Kind.ACL_DENIED, 403
+    CANNOT_IMPERSONATE = "cannot_impersonate", Kind.ACL_DENIED, 403
+    CROSS_ORIGIN = "cross_origin", Kind.ACL_DENIED, 403
 
     # What the engine meets.
     MALFORMED_REQUEST = "malformed_request", Kind.DECODE_FAILED, 400

@@ -6,7 +6,7 @@ from typing import Protocol
 
 from gatepass.logs import get_logger
 from gatepass_dataplane.http import heads, uploads
-from gatepass_dataplane.http.exchanges import Handler, Limits, Request
+from gatepass_dataplane.http.exchanges import Handler, Limits, Request, Rewriter, Source
 from gatepass_dataplane.http.pool import Pool
 from gatepass_dataplane.http.problems import Headers, ProblemError
 from gatepass_dataplane.http.reasons import Reason, caller_left, internal_error
@@ -35,7 +35,7 @@ class Client(Protocol):
     def send(self, content: bytes, is_last: bool) -> None: ...
     def break_off(self) -> None: ...
 
-    def switch(self, headers: Headers) -> None:
+    def switch(self, protocol: bytes, headers: Headers) -> None:
         """Send 101, and from then on treat all bytes as bodies. May raise `ProblemError`."""
 
 
@@ -45,6 +45,10 @@ class Transfer:
     status: int | None = None
     bytes_up = bytes_down = 0
     expects_continue = False
+    rewriter: Rewriter | None = None
+    _source: Source | None = None
+    upgrade: bytes | None = None
+    """The protocol that the upstream is asked to switch to."""
     _problem: ProblemError | None = None
     _limits: Limits | None = None
     _request_cap = _response_cap = 0
@@ -110,7 +114,11 @@ class Transfer:
     ) -> None:
         if self._pool is not None:
             raise RuntimeError("a request is forwarded once")
-        self._pool, self._headers, self._on_end = pool, headers, on_end
+        self._pool, self._headers, self._on_end, self._source = pool, headers, on_end, None
+        if self.request.is_websocket:
+            self.upgrade = heads.WEBSOCKET
+        elif self.request.offers_spdy and limits.allows_spdy:
+            self.upgrade = heads.SPDY
         try:
             self._admit(limits, limits.request_bytes)
             if not heads.TARGET.fullmatch(target):
@@ -127,12 +135,23 @@ class Transfer:
             if self.upload.is_complete or self.request.length != 0:
                 pool.serve(self)
 
+    def attend(
+        self, source: Source, limits: Limits, on_end: Callable[[ProblemError | None], None]
+    ) -> None:
+        self._source = self._client.leg.feeder = source
+        self._on_end, self._has_sent_all = on_end, True
+        self._is_suspect |= self._client.leg.has_ended
+        try:
+            self._admit(limits, 0)
+        except ProblemError as problem:
+            self.cut(problem)
+
     def cut(self, problem: ProblemError) -> None:
         """If nothing is being forwarded yet, `forward` and `read_body` will report it."""
         if self._problem is None:
             self._problem, self._moved_at = problem, monotonic()
         self.upload.drop()
-        if (upstream := self._upstream) is not None:
+        if (upstream := self._upstream or self._source) is not None:
             self._detach()
             upstream.abandon()
         elif self._pool is not None:
@@ -187,7 +206,7 @@ class Transfer:
             self._upstream.send(b"", self.upload.take()[0], True)
             self._upstream.leg.write_eof()
         now = monotonic()
-        if self.status is not None or now - self._moved_at > SUSPECT_SECONDS:
+        if self.status is not None or self._source or now - self._moved_at > SUSPECT_SECONDS:
             self._is_suspect = True
 
     def abandon(self, problem: ProblemError) -> None:
@@ -196,7 +215,7 @@ class Transfer:
         self.cut(problem)
 
     def check(self, now: float) -> None:
-        quiet, limits, upstream = now - self._moved_at, self._limits, self._upstream
+        quiet, limits, upstream = now - self._moved_at, self._limits, self._upstream or self._source
         if self._is_over:
             return
         if limits is None or self._problem or (upstream is None and self.upload.is_complete):
@@ -248,14 +267,22 @@ class Transfer:
         self._moved_at = monotonic()
         if is_last:
             self._detach()
+        if self.rewriter is not None:
+            try:
+                if (rewritten := self.rewriter(head, content, is_last)) is None:
+                    return
+            except ProblemError as problem:
+                self.cut(problem)
+                return
+            head, content = rewritten
         if self._caps is not None:
             self._pass_down(None, self._caps.from_upstream(content), is_last)
             if self._caps.problem:
                 self.cut(self._caps.problem)
-        elif head is None or not self.request.is_websocket:
+        elif head is None or self.upgrade is None:
             self._pass_down(head, content, is_last)
         elif head.status == 101:
-            self._switch(head, content)
+            self._switch(self.upgrade, head, content)
         elif self._limits and self._limits.needs_upgrade:
             why = f"the upstream answered {head.status}, and opened no WebSocket"
             self.cut(Reason.UPGRADE_DECLINED.problem(why, upstream_status=head.status))
@@ -281,16 +308,20 @@ class Transfer:
                 self.upload.drop()
             self._report(None)
 
-    def _switch(self, head: heads.Response, content: bytes) -> None:
+    def _switch(self, protocol: bytes, head: heads.Response, content: bytes) -> None:
         self._request_cap = self._response_cap = 0
         self.upload, self._has_sent_all = uploads.Upload(), False
         try:
-            self._client.switch(head.headers)
+            self._client.switch(protocol, head.headers)
         except ProblemError as problem:
             self.cut(problem)
             return
         self.status, limits = 101, self._limits
-        if limits and (limits.websocket_bytes or limits.message_bytes):
+        if (
+            protocol == heads.WEBSOCKET
+            and limits
+            and (limits.websocket_bytes or limits.message_bytes)
+        ):
             self._caps = WebSocketCaps(limits.websocket_bytes, limits.message_bytes)
         self.on_response(None, content, False)
 
@@ -318,7 +349,7 @@ class Transfer:
                 break
 
     def _detach(self) -> None:
-        self._upstream = self._client.leg.feeder = None
+        self._upstream = self._source = self._client.leg.feeder = None
 
     def _give_up(self) -> None:
         self.cut(problem := internal_error())

@@ -56,12 +56,13 @@ class Upstream:
         self._transfer = self.leg.feeder = transfer
         self._sent, self._interim_responses = headers, 0
         self._is_chunking, self._has_body = length is None, length != 0
-        self._is_reusable = not request.is_websocket
+        self._is_reusable = transfer.upgrade is None
         for name, value in headers:
             if name == b"authorization" and heads.binds_connection(value):
                 self._is_reusable = False
-        if request.is_websocket:
-            return start + heads.UPGRADE + b"\r\n"
+        if transfer.upgrade:
+            framing = b"content-length: 0\r\n" if request.method in _WITH_BODY else b""
+            return start + heads.upgrade_lines(transfer.upgrade) + framing + b"\r\n"
         if request.method not in _WITH_BODY:
             if length == 0:
                 return start + b"\r\n"
@@ -112,7 +113,7 @@ class Upstream:
         """None after an interim response."""
         status = response.status
         if status == 101:
-            if transfer.request.is_websocket and heads.accepts_websocket(self._sent, response):
+            if transfer.upgrade and heads.accepts_upgrade(transfer.upgrade, self._sent, response):
                 return UntilClose()
             raise FramingError("101 does not answer a request for a WebSocket")
         if status < 200:
