@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, StrictBool, StrictInt, StrictStr, W
 
 from gatepass.destinations import INTERNAL_SUFFIX, Destination, parse_destination
 from gatepass.errors import InvalidValueError
+from gatepass.resources.access import AccessTerms
 from gatepass.resources.base import Column, Fault, Model, Resource
 from gatepass.resources.checked import Check, CheckedModel, coded, one_of
 from gatepass.resources.connector_ref import ConnectorRef
@@ -121,6 +122,9 @@ class DBServiceSpec(CheckedModel):
     )
     gateway_ref: Name | None = Field(
         default=None, description="The Gateway that serves it. Without it, the default one does."
+    )
+    access: AccessTerms = Field(
+        default_factory=AccessTerms, description="What policies and approvals know of it."
     )
     preset: Literal["read-only"] | None = Field(
         default=None,

@@ -7,6 +7,7 @@ from typing import Annotated
 from pydantic import AfterValidator, Field, StrictBool, StrictInt, StrictStr
 
 from gatepass.pki.certificates import DEFAULT_IDENTITY_OID, check_oid
+from gatepass.resources.access import ApprovalSettings, Login
 from gatepass.resources.base import Column, Fault, Labels, Model, Resource, Rule
 from gatepass.resources.fields import Duration, Name, at_most
 from gatepass.resources.routes import HttpListener
@@ -74,11 +75,17 @@ class GatewaySpec(Model):
     allowed_namespaces: tuple[NamespaceGlob, ...] = Field(
         default=("*",),
         max_length=1024,
-        description="The namespaces whose DBServices, Backends and AAuthPolicies may attach to it, "
+        description="The namespaces whose DBServices, Backends and policies may attach to it, "
         "as names or globs with `*`. The administrator's always may.",
     )
     http: HttpListener = Field(
         default_factory=HttpListener, description="The listener for callers from outside."
+    )
+    login: Login | None = Field(
+        default=None, description="How people log in. Without it, nobody can."
+    )
+    approvals: ApprovalSettings = Field(
+        default_factory=ApprovalSettings, description="How people's requests are approved."
     )
     audit: AuditSettings = Field(
         default_factory=AuditSettings, description="How inspected traffic is recorded."

@@ -1,0 +1,1 @@
+"""Cedar: what people may reach, and what nobody may."""

@@ -1,0 +1,110 @@
+"""Reads an AccessPolicy's text into rules, each validated against the schema."""
+
+import json
+import re
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from gatepass.access import trees
+from gatepass.access.schema import ACTION_GROUPS, ARGUMENT_FIELDS, schema
+from gatepass.access.statements import PolicyTextError, Statement, split
+
+_MAX_DEPTH = 112  # Cedar reads its JSON form only to a depth of 128
+_ID = re.compile(r"[A-Za-z0-9][-_.A-Za-z0-9]{0,62}")
+_NOISE = re.compile(r"^(for policy `policy0`, |Policy parse error: )")
+
+
+class Uid(NamedTuple):
+    type: str
+    id: str
+
+    def as_json(self) -> dict[str, str]:
+        return {"type": self.type, "id": self.id}
+
+
+@dataclass(frozen=True)
+class Rule:
+    line: int
+    id: str | None
+    is_permit: bool
+    principal: Uid | None
+    """What its scope says that the principal is, or is in."""
+    resource: Uid | None
+    actions: frozenset[str]
+    is_for_agents: bool
+    reads: frozenset[str]
+    """The fields of the context."""
+    arguments: frozenset[str]
+    """The names of the arguments that it may read."""
+    as_json: str
+    at_best: str
+    """The same, for a tool's call whose arguments are not known yet."""
+    escapable: tuple[str, ...]
+
+
+def read_rules(text: str) -> tuple[Rule, ...]:
+    """Raises `PolicyTextError` for the first statement that is wrong."""
+    return tuple(map(_read, split(text)))
+
+
+def _read(statement: Statement) -> Rule:
+    tree = _validated(statement)
+    conditions = tree["conditions"]
+    name = tree.get("annotations", {}).get("id")
+    if name is not None and not _ID.fullmatch(name):
+        raise PolicyTextError(statement.line, "an @id has 1 to 63 letters, digits, `-`, `_` or `.`")
+    if trees.depth(conditions) > _MAX_DEPTH:
+        problem = "the condition is too long; put alternatives in a set, and use `contains`"
+        raise PolicyTextError(statement.line, problem)
+    if trees.uses_whole_context(conditions):
+        raise PolicyTextError(statement.line, "`context` must be followed by one of its fields")
+    tags, reads = trees.tag_names(conditions), trees.context_fields(conditions)
+    if None in tags:
+        raise PolicyTextError(statement.line, "a tag's name must be a string in quotes")
+    as_json, reads_arguments = json.dumps(tree), bool(reads & ARGUMENT_FIELDS)
+    return Rule(
+        line=statement.line,
+        id=name,
+        is_permit=tree["effect"] == "permit",
+        principal=_named(tree["principal"]),
+        resource=_named(tree["resource"]),
+        actions=_actions(tree["action"]),
+        is_for_agents=tree["principal"].get("entity_type") != "User",
+        reads=reads,
+        arguments=frozenset(filter(None, tags if reads_arguments else ())),
+        as_json=as_json,
+        at_best=json.dumps(trees.at_best(tree)) if reads_arguments else as_json,
+        escapable=tuple(trees.escapable_arguments(tree) if reads_arguments else ()),
+    )
+
+
+def _validated(statement: Statement) -> trees.Tree:
+    import cedarpy  # noqa: PLC0415 - a gateway without policies does not pay for it
+
+    statement.check_size()
+    try:
+        result = cedarpy.validate_policies(statement.text, schema())
+        problems = sorted(each.error for each in result.errors)
+        if result.validation_passed:
+            found = json.loads(cedarpy.policies_to_json_str(statement.text))["staticPolicies"]
+            if len(found) == 1:
+                return dict(*found.values())
+            problems = ["a template has no effect here; name the principal and the resource"]
+    except ValueError as error:
+        problems = [str(error)]
+    problem = _NOISE.sub("", problems[0])[:300]
+    if problem == "unexpected end of input":
+        problem += "; a statement ends with `;`"
+    raise PolicyTextError(statement.line, problem)
+
+
+def _named(scope: trees.Tree) -> Uid | None:
+    entity = scope.get("in", scope).get("entity")
+    return Uid(entity["type"], entity["id"]) if entity else None
+
+
+def _actions(scope: trees.Tree) -> frozenset[str]:
+    if scope["op"] == "All":
+        return frozenset(ACTION_GROUPS)
+    named = {each["id"] for each in ([scope["entity"]] if "entity" in scope else scope["entities"])}
+    return frozenset(name for name, groups in ACTION_GROUPS.items() if named & {name, *groups})
