@@ -23,7 +23,7 @@ UNREACHABLE = "upstream_unreachable"
 
 _PREFIX = "order-"
 _REQUIRED = ("service", "instance", "offer", "kind", "resource", "destination")
-_OPTIONAL = ("hint", "record", "depth", "offer-revision", "row", "signature")
+_OPTIONAL = ("hint", "record", "depth", "offer-revision", "row", "signature", "signer")
 _MAX_TEXT = 1024
 
 
@@ -62,6 +62,8 @@ class Order:
         if self.row is not None:
             fields["row"] = base64.b64encode(self.row.signed_text()).decode()
             fields["signature"] = base64.b64encode(self.row.signature).decode()
+            if self.row.certificate:
+                fields["signer"] = base64.b64encode(self.row.certificate).decode()
         return [(_PREFIX + name, value) for name, value in fields.items()]
 
     @classmethod
@@ -105,6 +107,7 @@ def _row(fields: Mapping[str, str]) -> PermissionRow | None:
         return None
     try:
         text, signature = (base64.b64decode(fields[n], validate=True) for n in ("row", "signature"))
+        certificate = base64.b64decode(fields.get("signer", ""), validate=True)
     except (KeyError, ValueError):
         raise InvalidValueError("the order needs both a row and its signature, in base64") from None
-    return PermissionRow.from_signed_text(text, signature)
+    return PermissionRow.from_signed_text(text, signature, certificate)

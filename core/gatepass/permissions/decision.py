@@ -81,6 +81,8 @@ class Deny:
     reason: Reason
     permission_id: str | None = None
     claim: Claim | None = None
+    policies: tuple[str, ...] = ()
+    """Those that refuse it, or that failed."""
 
 
 Verdict = Allow | Deny

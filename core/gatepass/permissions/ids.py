@@ -7,6 +7,7 @@ DERIVATION_ID_BYTES = 12
 
 _ID_PREFIX = "gatepass"
 _LEASE_MARK = "lease-"
+_PERSONAL_MARK = "person-"
 _DERIVED = re.compile(rf"{_LEASE_MARK}([0-9a-f]{{{2 * DERIVATION_ID_BYTES}}})-[0-9a-f]+")
 
 
@@ -25,6 +26,12 @@ def derived_lease_id(namespace: str, name: str, derivation: str, destination: st
     """It names the Permission at the root, so it belongs to that one's namespace."""
     digest = hashlib.sha256(destination.encode()).hexdigest()
     return f"{_ID_PREFIX}/{namespace}/{name}/{_LEASE_MARK}{derivation}-{digest[:16]}"
+
+
+def personal_id(namespace: str, name: str, resource: str, subject_key: bytes) -> str:
+    """It names the resource, so it belongs to that one's namespace. Renewal keeps it."""
+    digest = hashlib.sha256(resource.encode() + b"\0" + subject_key).hexdigest()
+    return f"{_ID_PREFIX}/{namespace}/{name}/{_PERSONAL_MARK}{digest[:32]}"
 
 
 def is_lease_id(permission_id: str) -> bool:

@@ -61,9 +61,11 @@ class PermissionRow(Interval):
     destination: str
     signature: bytes = b""
     mandate: Mandate = PLAIN
+    certificate: bytes = b""
+    """The signer's, in DER, if this is a person's row."""
 
     @classmethod
-    def from_signed_text(cls, text: bytes, signature: bytes) -> Self:
+    def from_signed_text(cls, text: bytes, signature: bytes, certificate: bytes = b"") -> Self:
         """The row whose `signed_text` is exactly this. The signature is not checked."""
         if len(text) > MAX_SIGNED_BYTES:
             raise InvalidValueError(f"a permission's text has at most {MAX_SIGNED_BYTES} bytes")
@@ -80,6 +82,7 @@ class PermissionRow(Interval):
                 not_after=datetime.fromisoformat(fields["not_after"]),
                 signature=signature,
                 mandate=read_mandate(fields.get("mandate", "")),
+                certificate=certificate,
             )
             if row.signed_text() == text:
                 return row

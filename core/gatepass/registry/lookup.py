@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from datetime import datetime
 from typing import Any
 
 import asyncpg
 
+from gatepass import keys
 from gatepass.destinations import parse_pattern
 from gatepass.errors import InvalidValueError
+from gatepass.identities import USER_PREFIX
 from gatepass.permissions.decision import Candidate, Evidence, Question, patterns_covering
 from gatepass.permissions.mandates import PLAIN, Mandate, read_mandate
 from gatepass.permissions.rows import DelegationRow, KeyRow, PermissionRow, Subject
@@ -26,6 +29,19 @@ _DESTINATIONS = """
     SELECT DISTINCT destination FROM permission_registry
     WHERE subject_identity = $1 AND subject_public_key_spki_der = $2 ORDER BY 1
 """
+_PERSONAL_ROWS = f"""
+    SELECT q.number, EXISTS (SELECT FROM gatepass_grants WHERE fingerprint = q.fingerprint),
+           g.body, g.signature, g.signer,
+           g.revoked_at IS NOT NULL
+               OR EXISTS (SELECT FROM gatepass_node_revocations WHERE fingerprint = q.fingerprint)
+    FROM unnest($1::text[], $2::text[]) WITH ORDINALITY AS q (fingerprint, destination, number)
+    LEFT JOIN LATERAL (
+        SELECT * FROM gatepass_grants
+        WHERE fingerprint = q.fingerprint AND destination = q.destination
+        ORDER BY not_after DESC, permission_id LIMIT {SL5_CANDIDATES}
+    ) g ON true
+    ORDER BY q.number, g.not_after DESC, g.permission_id
+"""  # noqa: S608 (only a constant is formatted in)
 
 
 def time_column(column: str) -> str:
@@ -118,7 +134,35 @@ async def read_evidence(
         if record[3] is not None:
             candidates[index].append(_candidate(record, questions[index].subject))
     found = [Evidence(tuple(each), flag) for each, flag in zip(candidates, known, strict=True)]
+    people = [n for n, each in enumerate(questions) if _is_person(each.subject) and not sl5_only]
+    if people:
+        personal = await _read_personal(connection, [questions[n] for n in people])
+        for index, evidence in zip(people, personal, strict=True):
+            found[index] = evidence
     return found, records[0][1]
+
+
+def _is_person(subject: Subject) -> bool:
+    return subject.identity.startswith(USER_PREFIX)
+
+
+async def _read_personal(connection: Connection, questions: Sequence[Question]) -> list[Evidence]:
+    """People's rows have a table of their own, since SL5's needs a registered key for each."""
+    records = await connection.fetch(
+        _PERSONAL_ROWS,
+        [keys.fingerprint(each.subject.key) for each in questions],
+        [str(each.destination) for each in questions],
+    )
+    found = [Evidence() for _ in questions]
+    for number, is_known, text, signature, certificate, is_revoked in records:
+        candidates = found[number - 1].candidates
+        with suppress(InvalidValueError):  # what cannot be read grants nothing
+            if text is not None:
+                row = PermissionRow.from_signed_text(text, signature, certificate)
+                row = replace(row, revoked_at=row.not_before) if is_revoked else row
+                candidates += (Candidate(row, None, ()),)
+        found[number - 1] = Evidence(candidates, is_known)
+    return found
 
 
 async def any_row_of(connection: Connection, subject: Subject) -> str | None:

@@ -1,6 +1,6 @@
 """Where the authority reads policy: in the bundles that were published, and never in Postgres."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Protocol
 
 from gatepass.permissions.bundle import Bundle
@@ -12,6 +12,9 @@ class Policies(Protocol):
 
     def name_of(self, gateway: str | None = None) -> str:
         """`gateway`, or else the name of the default Gateway."""
+
+    def gateways(self) -> Collection[str]:
+        """The names of those that have had a bundle published."""
 
 
 class PublishedPolicies:
@@ -30,3 +33,6 @@ class PublishedPolicies:
 
     def name_of(self, gateway: str | None = None) -> str:
         return gateway or self._default
+
+    def gateways(self) -> Collection[str]:
+        return self._bundles.keys()
