@@ -7,19 +7,20 @@ import hashlib
 from collections.abc import Mapping, Sequence
 from datetime import timedelta
 from functools import cached_property
-from ipaddress import IPv4Network, IPv6Network
 from typing import Annotated, Literal, Self
 
 from cryptography import x509
 from pydantic import AfterValidator, AwareDatetime, ValidationError
 
+from gatepass.access.catalogue import Access
+from gatepass.access.judging import Judge
 from gatepass.connectors.warrants import Warrant
 from gatepass.errors import InvalidValueError
 from gatepass.permissions.claims import Claim, ClaimIndex, Service
+from gatepass.permissions.delegations import PinnedDelegation as PinnedDelegation
+from gatepass.permissions.delegations import Timed
 from gatepass.permissions.parts import Part, Pattern, omitted_if_empty
-from gatepass.permissions.rows import Interval
 from gatepass.pki.certificates import DEFAULT_IDENTITY_OID, check_oid, load_certificates
-from gatepass.times import BEGINNING, FOREVER
 
 MAX_BUNDLE_BYTES = 256 << 20
 MAX_LEASE = timedelta(hours=24)
@@ -31,21 +32,7 @@ def _check_authorities(pem: str) -> str:
     return pem
 
 
-class _Timed(Part):
-    not_before: AwareDatetime = BEGINNING
-    not_after: AwareDatetime = FOREVER
-
-    @property
-    def interval(self) -> Interval:
-        return Interval(not_before=self.not_before, not_after=self.not_after)
-
-
-class PinnedDelegation(_Timed):
-    destination: Pattern
-    networks: tuple[IPv4Network | IPv6Network, ...] = ()
-
-
-class PinnedSigner(_Timed):
+class PinnedSigner(Timed):
     public_key: bytes
     signs_leases: bool
     """False for a key that is kept offline: only the rows listed in the bundle count."""
@@ -122,6 +109,8 @@ class Bundle(Part):
     """By service. They are for its connectors, and the gateway only passes them on."""
     revoked_nodes: Mapping[str, AwareDatetime] = omitted_if_empty({})
     """The fingerprints of their keys, each with the time when its last certificate ends."""
+    access: Access | None = omitted_if_empty(None)
+    """Only if the Gateway has a login, settings for approvals, or an AccessPolicy."""
 
     @classmethod
     def from_json(cls, data: bytes) -> Self:
@@ -143,6 +132,10 @@ class Bundle(Part):
     @cached_property
     def offline_digests(self) -> frozenset[str]:
         return frozenset(self.offline)
+
+    @cached_property
+    def judge(self) -> Judge:
+        return Judge(self.access)
 
     @cached_property
     def claim_index(self) -> ClaimIndex:
