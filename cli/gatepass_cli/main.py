@@ -19,6 +19,7 @@ from gatepass_cli.commands import (
     gateway,
     keygen,
     migrate,
+    people,
     permission,
     pod,
     roles,
@@ -41,6 +42,8 @@ app = typer.Typer(
 app.command(context_settings={"allow_interspersed_args": False})(up.up)
 app.command()(status.status)
 app.command()(explain.explain)
+app.command()(people.ls)
+app.command()(people.kube)
 app.command()(approvals.requests)
 app.command()(approvals.approve)
 app.command()(approvals.deny)
@@ -53,7 +56,10 @@ app.command()(roles.authority)
 app.add_typer(aauth.app, name="aauth")
 app.add_typer(audit.app, name="audit")
 app.add_typer(auth.app, name="auth")
+db.app.command("proxy")(people.db_proxy)
 app.add_typer(db.app, name="db")
+app.add_typer(people.mcp_app, name="mcp")
+app.add_typer(people.tcp_app, name="tcp")
 app.add_typer(pod.app, name="pod", hidden=True)
 app.add_typer(setup.app, name="setup", hidden=True)
 

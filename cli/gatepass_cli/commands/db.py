@@ -13,7 +13,7 @@ _DEFAULT_PATHS = (["public"], ["$user", "public"])
 _NO_CATALOG = "some rules use the catalog, so without --catalog-fixture the gateway may differ"
 
 app = typer.Typer(
-    help="Work with database policies, offline.", no_args_is_help=True, rich_markup_mode=None
+    help="Reach a database, or try its policy.", no_args_is_help=True, rich_markup_mode=None
 )
 
 

@@ -1,0 +1,1 @@
+"""What a person runs on their own machine, once logged in."""
