@@ -33,7 +33,9 @@ from gatepass.resources.urls import parse_url as parse_url
 MAX_HOSTS = 16
 MAX_DATAGRAM_BYTES = 65507
 USUAL_METHODS = ("GET", "POST", "PUT", "DELETE", "PATCH", "HEAD", "OPTIONS")
-HTTP_KINDS = ("http", "ws", "mcp", "kubernetes")
+PLAIN_HTTP_KINDS = ("http", "ws")
+"""Those that are judged by method and path, and that routes may lead to."""
+HTTP_KINDS = (*PLAIN_HTTP_KINDS, "mcp", "kubernetes")
 """Those that the HTTP engine serves."""
 RAW_KINDS = ("tcp", "udp")
 

@@ -1,6 +1,7 @@
 """Who a request comes from, and under which permission. No I/O."""
 
 from collections.abc import Sequence
+from datetime import datetime
 from typing import NamedTuple
 from urllib.parse import quote
 
@@ -15,7 +16,7 @@ from gatepass.permissions.rows import PermissionRow, owner_of
 from gatepass.permissions.scopes import Scopes
 from gatepass_dataplane.backends.asks import Ask
 from gatepass_dataplane.gateway.inspection import Passage
-from gatepass_dataplane.http.problems import Headers, ProblemError
+from gatepass_dataplane.http.problems import Headers
 from gatepass_dataplane.http.reasons import Reason
 
 _UNESCAPED = "!#$&'()*+/:;<=>?@[]^`{|}"
@@ -36,6 +37,8 @@ class Caller(NamedTuple):
     destination: Destination | None = None
     tunnel: str | None = None
     """The id of its record."""
+    until: datetime | None = None
+    """When the policies that allowed one request must be asked again."""
 
 
 class Agent:
@@ -102,26 +105,17 @@ class Agent:
         return encode_details(details | more).removesuffix("}")
 
 
-def in_scope(callers: Sequence[Caller], names: Sequence[str], ask: Ask) -> Caller:
-    """The first whose scopes allow all of the request. `names` are those of its upstream."""
-    refusal = None
-    for caller in callers:
-        if caller.scopes is None or not (objection := _objection(caller.scopes, names, ask)):
-            return caller
-        refusal = refusal or objection
-    assert refusal is not None
-    raise refusal
-
-
-def _objection(scopes: Scopes, names: Sequence[str], ask: Ask) -> ProblemError | None:
+def check_scopes(scopes: Scopes, names: Sequence[str], ask: Ask) -> None:
+    """They must allow all of the request. `names` are those of its upstream."""
+    hint = ask.choices.hint or ""
     if not all(scopes.allows_request(names, method, ask.path) for method in ask.methods):
         rule, allowed = "proxyPath", scopes.proxy_path
-    elif ask.request.is_websocket and not scopes.allows_tunnel(names, "ws", ask.choices.hint or ""):
+    elif ask.request.asks_to_switch and not scopes.allows_tunnel(names, "ws", hint):
         rule, allowed = "tunnelTarget", scopes.tunnel_target
     else:
-        return None
+        return
     detail = f"The permission's {rule} does not allow this request to backend {names[0]}."
-    return Reason.OUT_OF_SCOPE.problem(detail, rule=rule, allowed=allowed)
+    raise Reason.OUT_OF_SCOPE.problem(detail, rule=rule, allowed=allowed)
 
 
 def _subject(caller: Caller) -> str | None:
@@ -134,6 +128,9 @@ def _headers(identity: str, row: PermissionRow) -> Headers:
     subject = mandate.on_behalf_of and _as_header(mandate.on_behalf_of)
     kind = "user" if subject and subject.startswith("user:") else "agent"
     more = {"x-auth-tenant-id": quote(owner[0]) if owner else None}
+    if mandate.resource is not None:
+        more |= dict.fromkeys(("x-auth-principal-type", "x-auth-actor-type"), "User")
+        more["x-auth-groups"] = ",".join(quote(each, _UNESCAPED) for each in mandate.groups)
     if subject or mandate.lineage:
         more |= {
             "x-auth-grant-id": _as_header(row.permission_id),

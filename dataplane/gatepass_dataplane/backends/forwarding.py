@@ -3,14 +3,16 @@
 import asyncio
 import time
 from collections.abc import Coroutine, Sequence
+from datetime import datetime
 from typing import Any
 
 from gatepass.audit.details import decode_details
 from gatepass.audit.log import AuditLog
 from gatepass.logs import get_logger
+from gatepass.times import utc_now
 from gatepass_dataplane.backends import records
 from gatepass_dataplane.backends.asks import Ask
-from gatepass_dataplane.backends.callers import Caller, in_scope
+from gatepass_dataplane.backends.callers import Caller
 from gatepass_dataplane.backends.runs import Entrance, Run, SocketRun
 from gatepass_dataplane.http.exchanges import Exchange
 from gatepass_dataplane.http.problems import ProblemError
@@ -21,6 +23,8 @@ OUTCOMES = "routed", "denied", "failed"
 OUTSIDE_DENIALS_AT_ONCE = 1000
 OUTSIDE_DENIALS_PER_SECOND = 20
 """Anyone can cause these, so those beyond are counted, and not recorded one by one."""
+
+_SOONEST_SECONDS = 0.1
 
 log = get_logger()
 
@@ -33,6 +37,7 @@ class Forwarder:
         self._tasks: set[asyncio.Task[None]] = set()
         self._outside_denials, self._denied_at = 0.0, time.monotonic()
         self._is_review_due = False
+        self._alarm: tuple[datetime, asyncio.TimerHandle] | None = None
 
     def forward(
         self, exchange: Exchange, ask: Ask, callers: Sequence[Caller], entrance: Entrance
@@ -42,9 +47,9 @@ class Forwarder:
         try:
             target.rules.check(ask)
             outlet = target.upstreams.choose(ask)
-            caller = in_scope(callers, outlet.names, ask)
+            caller = target.admit(callers, outlet, ask)
         except ProblemError as problem:
-            details = f"{callers[0].details},{(outlet or target).details}"
+            details = f"{callers[0].details},{(outlet or target).details}{target.about(ask)}"
             self.refuse(
                 exchange, details, problem, ask.choices.hint, is_stranger=callers[0].row is None
             )
@@ -97,16 +102,30 @@ class Forwarder:
             self._is_review_due = True
             asyncio.get_running_loop().call_soon(self.review)
 
+    def review_at(self, moment: datetime) -> None:
+        """Only the earliest is kept: each stream asks again as it is reviewed."""
+        if self._alarm is None or moment < self._alarm[0]:
+            self._cancel_alarm()
+            delay = max((moment - utc_now()).total_seconds(), _SOONEST_SECONDS)
+            self._alarm = moment, asyncio.get_running_loop().call_later(delay, self.review)
+
     def review(self) -> None:
+        self._cancel_alarm()
         self._is_review_due = False
         for run in list(self.streams):
             run.review()
 
     async def close(self) -> None:
+        self._cancel_alarm()
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
         self.ledger.repeats.flush()
+
+    def _cancel_alarm(self) -> None:
+        if self._alarm is not None:
+            self._alarm[1].cancel()
+            self._alarm = None
 
     def _may_record_outside_denial(self) -> bool:
         now = time.monotonic()

@@ -84,7 +84,7 @@ def remote_outlet(terms: BackendTerms, instance: Instance, offer: Offer) -> Outl
 
 def limits_of(terms: BackendTerms, offer: Offer | None = None) -> Limits:
     spec, settings, is_ws = terms.spec, terms.settings, terms.spec.kind == "ws"
-    idle = spec.idle_timeout.total_seconds()
+    idle, is_kubernetes = spec.idle_timeout.total_seconds(), spec.kind == "kubernetes"
     request_bytes = lower(spec.max_body_bytes, settings.request_body_bytes)
     websocket_bytes = lower(settings.tunnel_bytes, spec.max_bytes if is_ws else None)
     if offer is not None:
@@ -94,12 +94,13 @@ def limits_of(terms: BackendTerms, offer: Offer | None = None) -> Limits:
     return Limits(
         first_byte=spec.first_byte_timeout.total_seconds(),
         idle=idle,
-        websocket_idle=idle if is_ws else settings.idle_timeout.total_seconds(),
+        websocket_idle=idle if is_ws or is_kubernetes else settings.idle_timeout.total_seconds(),
         request_bytes=request_bytes,
         response_bytes=spec.max_response_body_bytes,
         websocket_bytes=websocket_bytes,
         message_bytes=spec.max_message_bytes if is_ws else 0,
         needs_upgrade=is_ws,
+        allows_spdy=is_kubernetes,
     )
 
 

@@ -10,7 +10,7 @@ OPENED, OPEN_FAILED, CLOSED = "tunnel_opened", "tunnel_open_failed", "tunnel_clo
 """In their place, for a Backend of kind `ws`."""
 MAX_QUOTED = 1024
 
-_RECORDED = {"instance", "upstream_status"}
+_RECORDED = {"instance", "upstream_status", "policies"}
 
 
 def about(request: Request, path: bytes, hint: str | None) -> str:

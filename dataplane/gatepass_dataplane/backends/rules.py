@@ -8,6 +8,7 @@ from gatepass.resources.backend import BackendSpec, HeaderMode
 from gatepass_dataplane.backends.asks import Ask
 from gatepass_dataplane.http.problems import Headers, ProblemError
 from gatepass_dataplane.http.reasons import Reason
+from gatepass_dataplane.kube import impersonation
 
 # Frameworks believe these over the request's own host, path, peer and user.
 _REDIRECTING_PREFIXES = (b"x-forwarded-", b"x-original-", b"x-rewrite-", b"x-envoy-", b"x-remote-")
@@ -25,6 +26,7 @@ class Rules:
         self._methods = {each.encode() for each in spec.allow_methods}
         self._paths = PathGlobs(spec.allow_paths)
         self._needs_upgrade = spec.kind == "ws"
+        self._refuses_pages = spec.kind == "kubernetes"
 
     def check(self, ask: Ask) -> None:
         spec, path, allowed = self._spec, ask.path, self._methods
@@ -32,6 +34,8 @@ class Rules:
             raise Reason.UPGRADE_REQUIRED.problem(
                 "This Backend serves only WebSockets. Ask for one, in HTTP/1.1."
             )
+        if self._refuses_pages:
+            impersonation.check_origin(ask.request)
         for method in ask.methods:
             if method in _NEVER_FORWARDED or not (
                 method in allowed or (b"*" in allowed and method.isupper())
@@ -52,6 +56,10 @@ class Sieve:
 
     def __init__(self, spec: BackendSpec, mode: HeaderMode) -> None:
         self._dropped = set(_REDIRECTING)
+        self._prefixes: tuple[bytes, ...] = _DROPPED_PREFIXES
+        self._impersonates = spec.kind == "kubernetes"
+        if self._impersonates:
+            self._prefixes += impersonation.DROPPED_PREFIXES
         if mode is HeaderMode.STRICT:
             self._dropped.add(b"authorization")
         if spec.credentials:
@@ -65,11 +73,12 @@ class Sieve:
 
     def kept(self, headers: Headers) -> Headers:
         harmless = self._harmless
-        return [each for each in headers if each[0] in harmless or self._keeps(each[0])]
+        kept = [each for each in headers if each[0] in harmless or self._keeps(each[0])]
+        return impersonation.without_tokens(kept) if self._impersonates else kept
 
     def _keeps(self, name: bytes) -> bool:
         spelling = folded(name)
-        if spelling in self._dropped or spelling.startswith(_DROPPED_PREFIXES):
+        if spelling in self._dropped or spelling.startswith(self._prefixes):
             return False
         if len(name) <= _LONGEST_REMEMBERED and len(self._harmless) < _MOST_REMEMBERED:
             self._harmless.add(name)

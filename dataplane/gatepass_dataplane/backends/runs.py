@@ -11,7 +11,7 @@ from gatepass.audit.log import AuditUnavailableError
 from gatepass.errors import InvalidValueError
 from gatepass_dataplane.backends import records
 from gatepass_dataplane.backends.asks import Ask
-from gatepass_dataplane.backends.callers import Caller, in_scope
+from gatepass_dataplane.backends.callers import Caller
 from gatepass_dataplane.backends.outlets import Outlet
 from gatepass_dataplane.backends.targets import Target
 from gatepass_dataplane.http.exchanges import Exchange
@@ -122,7 +122,13 @@ class Run:
                 raise Reason.POLICY_CHANGED.problem("The Backend has changed. Ask again.")
             target.rules.check(ask)
             outlet = target.upstreams.again(outlet, ask)
-        return in_scope(self._entrance.renewed(self._caller), outlet.names, ask), target, outlet
+        caller = target.admit(self._entrance.renewed(self._caller), outlet, ask)
+        impersonates = target.impersonates or self._target.impersonates
+        if impersonates and caller.headers != self._caller.headers:
+            raise Reason.POLICY_CHANGED.problem("The caller goes by another name now. Ask again.")
+        if caller.until is not None:
+            self._owner.review_at(caller.until)
+        return caller, target, outlet
 
     def _outgoing(self) -> bytes:
         _, mark, query = self._ask.request.target.partition(b"?")

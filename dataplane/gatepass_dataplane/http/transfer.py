@@ -267,14 +267,18 @@ class Transfer:
         self._moved_at = monotonic()
         if is_last:
             self._detach()
-        if self.rewriter is not None:
-            try:
-                if (rewritten := self.rewriter(head, content, is_last)) is None:
-                    return
-            except ProblemError as problem:
-                self.cut(problem)
-                return
-            head, content = rewritten
+        if self.rewriter is None:
+            self._relay(head, content, is_last)
+            return
+        try:
+            rewritten = self.rewriter(head, content, is_last)
+        except ProblemError as problem:
+            self.cut(problem)
+        else:
+            if rewritten is not None:
+                self._relay(*rewritten, is_last)
+
+    def _relay(self, head: heads.Response | None, content: bytes, is_last: bool) -> None:
         if self._caps is not None:
             self._pass_down(None, self._caps.from_upstream(content), is_last)
             if self._caps.problem:

@@ -1,0 +1,1 @@
+"""What a Backend of kind `kubernetes` adds to HTTP."""
