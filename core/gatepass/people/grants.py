@@ -121,7 +121,7 @@ async def _renew_forever(session: Session, key: str, seconds: float) -> None:
 async def _pass(seconds: float) -> None:
     """By the wall clock too, because the loop's own stops while a laptop sleeps."""
     wall, steady = time.time() + seconds, time.monotonic() + seconds
-    while (left := min(wall - time.time(), steady - time.monotonic())) > 0:
+    while (left := min(wall - time.time(), steady - time.monotonic())) > 0:  # noqa: ASYNC110
         await asyncio.sleep(min(left, _RETRY_SECONDS))
 
 

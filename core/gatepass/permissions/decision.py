@@ -5,16 +5,17 @@ It is asked when a tunnel opens, again whenever anything that it rests on change
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from gatepass.destinations import Destination, parse_pattern
 from gatepass.errors import InvalidValueError
-from gatepass.permissions.addresses import Address, admits
 from gatepass.permissions.bundle import MAX_LEASE, Bundle, PinnedDelegation
 from gatepass.permissions.claims import EVERYONE, Claim, Standing
+from gatepass.permissions.governing import personal_grants, under_policies
 from gatepass.permissions.ids import is_lease_id, owner_of
+from gatepass.permissions.personal import is_personal
 from gatepass.permissions.reasons import Reason
 from gatepass.permissions.rows import (
     DelegationRow,
@@ -23,6 +24,10 @@ from gatepass.permissions.rows import (
     Subject,
 )
 from gatepass.permissions.scopes import DEFAULT_BACKEND
+from gatepass.permissions.verdicts import Allow as Allow
+from gatepass.permissions.verdicts import Deny as Deny
+from gatepass.permissions.verdicts import Grant as Grant
+from gatepass.permissions.verdicts import Verdict as Verdict
 
 # A lease is never signed ahead of time, so one that seems early shows only that clocks differ.
 LEASE_CLOCK_SKEW = timedelta(seconds=60)
@@ -50,44 +55,6 @@ class Evidence:
     """Whether the subject has a row for any destination, and so may be told why it is refused."""
 
 
-@dataclass(frozen=True)
-class Grant:
-    row: PermissionRow
-    delegation: PinnedDelegation
-    until: datetime
-
-
-@dataclass(frozen=True)
-class Allow:
-    grants: tuple[Grant, ...]
-    claim: Claim | None = None
-    """What serves the tunnel. Without one it is raw."""
-    rivals: tuple[Claim, ...] = ()
-    """Claims on other names. The tunnel must not reach their addresses."""
-    denials: tuple["Deny", ...] = ()
-    """Why each of the subject's other rows for this destination does not count."""
-
-    @property
-    def until(self) -> datetime:
-        """When the first grant ends, and the question has to be asked again."""
-        return min(grant.until for grant in self.grants)
-
-    def grant_for(self, address: Address) -> Grant | None:
-        return next((grant for grant in self.grants if admits(grant.delegation, address)), None)
-
-
-@dataclass(frozen=True)
-class Deny:
-    reason: Reason
-    permission_id: str | None = None
-    claim: Claim | None = None
-    policies: tuple[str, ...] = ()
-    """Those that refuse it, or that failed."""
-
-
-Verdict = Allow | Deny
-
-
 def decide(question: Question, evidence: Evidence, bundle: Bundle | None, now: datetime) -> Verdict:
     """Without a bundle this is SL5's decision: exact destinations, and the registry's word."""
     grants, denials = weigh(question, evidence, bundle, now)
@@ -96,13 +63,15 @@ def decide(question: Question, evidence: Evidence, bundle: Bundle | None, now: d
     if bundle is None:
         return Allow(tuple(grants))
     verdict = _under_claims(question.destination, grants, bundle)
-    return replace(verdict, denials=tuple(denials)) if isinstance(verdict, Allow) else verdict
+    if isinstance(verdict, Deny):
+        return verdict
+    return under_policies(question.destination, verdict, denials, bundle, now)
 
 
 def weigh(
     question: Question, evidence: Evidence, bundle: Bundle | None, now: datetime
 ) -> tuple[list[Grant], list[Deny]]:
-    """Each row that names the destination, as valid or not. Claims and scopes come later."""
+    """Each row that names the destination, as valid or not. Claims and policies come later."""
     grants: list[Grant] = []
     denials: list[Deny] = []
     for candidate in evidence.candidates:
@@ -112,10 +81,10 @@ def weigh(
             continue
         delegated = _covering(row.mandate.root_destination or "", named, wildcards=True)
         case = _Case(delegated or named, row, candidate, bundle, now)
-        if reason := next(filter(None, (check(case) for check in _CHECKS)), None):
-            denials.append(Deny(reason, row.permission_id))
+        if isinstance(found := _weighed(case), Reason):
+            denials.append(Deny(found, row.permission_id))
         else:
-            grants.extend(_grants(case))
+            grants.extend(found)
     return grants, denials
 
 
@@ -136,12 +105,20 @@ class _Case:
     now: datetime
 
 
+def _weighed(case: _Case) -> list[Grant] | Reason:
+    if case.bundle is not None and is_personal(case.row):
+        return _row_is_active(case) or personal_grants(case.row, case.bundle, case.now)
+    return next(filter(None, (check(case) for check in _CHECKS)), None) or _grants(case)
+
+
 def _row_is_active(case: _Case) -> Reason | None:
     if case.row.revoked_at is not None:
         return Reason.PERMISSION_REVOKED
     if case.now >= case.row.not_after:
         return Reason.PERMISSION_EXPIRED
-    is_lease = case.bundle is not None and _is_current_lease(case.row, case.bundle)
+    is_lease = case.bundle is not None and (
+        is_personal(case.row) or _is_current_lease(case.row, case.bundle)
+    )
     if case.now + (LEASE_CLOCK_SKEW if is_lease else timedelta()) < case.row.not_before:
         return Reason.PERMISSION_NOT_YET_VALID
     return None
@@ -228,22 +205,27 @@ def _under_claims(asked: Destination, grants: list[Grant], bundle: Bundle) -> Ve
     if claim is not None:
         # A tenant's claim reaches only the addresses that are delegated to that tenant.
         grants = [grant for grant in grants if claim.callers in (EVERYONE, _namespace(grant))]
-    first = grants[0].row.permission_id
+    first, served = grants[0].row.permission_id, claim and claim.key
+    # A person's row is for one resource, and not for whatever else comes to have its destination.
+    if not (grants := [each for each in grants if each.row.mandate.resource in (None, served)]):
+        return Deny(Reason.CLAIM_CHANGED, first, claim)
     if claim is None and asked.is_internal:
         return Deny(Reason.NO_SUCH_BACKEND, first)
     if claim is not None and claim.service is None:
         return Deny(_why_unserved(claim), first, claim)
     if claim is None or not claim.is_inspected:
-        grants = [
-            grant
-            for grant in grants
-            if not any(each.covers(asked) for each in bundle.signers[grant.row.key_id].inspected)
-        ]
+        grants = [each for each in grants if not _must_be_inspected(each.row, asked, bundle)]
     if not grants:
         return Deny(Reason.INSPECTION_REQUIRED, first, claim)
     if not (grants := [each for each in grants if _may_go_unread(each.row, asked, claim)]):
         return Deny(Reason.OUT_OF_SCOPE, first, claim)
     return Allow(tuple(grants), claim, bundle.claim_index.rivals(asked, namespaces, claim))
+
+
+def _must_be_inspected(row: PermissionRow, asked: Destination, bundle: Bundle) -> bool:
+    """A person's row is under no SigningKey, so it is held to what any of them requires."""
+    signers = bundle.signers.values() if is_personal(row) else (bundle.signers[row.key_id],)
+    return any(each.covers(asked) for signer in signers for each in signer.inspected)
 
 
 def _may_go_unread(row: PermissionRow, asked: Destination, claim: Claim | None) -> bool:
@@ -264,7 +246,7 @@ def _why_unserved(claim: Claim) -> Reason:
 
 
 def _namespace(grant: Grant) -> str:
-    """That of the Permission behind it. It is part of what is signed."""
+    """That of the Permission behind it, or of a person's resource. It is part of what is signed."""
     owner = owner_of(grant.row.permission_id)
     return owner[0] if owner else ""
 

@@ -17,6 +17,7 @@ from gatepass.connectors.warrants import Warrant, Warranted, WarrantText
 from gatepass.destinations import parse_pattern
 from gatepass.errors import InvalidValueError
 from gatepass.permissions.decision import LEASE_CLOCK_SKEW
+from gatepass.permissions.personal import is_personal, why_not_genuine
 from gatepass.permissions.rows import PermissionRow
 from gatepass.resources.backend import HTTP_KINDS
 
@@ -32,6 +33,8 @@ class Warrants:
 
     def __init__(self) -> None:
         self._newest: dict[str, WarrantText] = {}
+        self.authorities: Sequence[x509.Certificate] = ()
+        """The connector's own, as they were given with the latest warrant."""
 
     def of(self, service: str) -> WarrantText | None:
         return self._newest.get(service)
@@ -42,6 +45,7 @@ class Warrants:
         text = warrant.read(authorities, now)
         if text.service != service:
             raise InvalidValueError("the warrant is for another service")
+        self.authorities = authorities
         held = self._newest.get(service)
         if held is None or text.issued_at >= held.issued_at:
             self._newest[service] = text
@@ -57,9 +61,13 @@ class Catalogue:
 
 
 def check_order(
-    order: Order, catalogue: Catalogue, warrant: WarrantText | None, now: datetime
+    order: Order,
+    catalogue: Catalogue,
+    warrant: WarrantText | None,
+    now: datetime,
+    authorities: Sequence[x509.Certificate] = (),
 ) -> Objection | None:
-    """`warrant` is that of the order's service."""
+    """`warrant` is that of the order's service. `authorities` vouch for people's rows."""
     if order.service not in catalogue.services or order.instance != catalogue.instance:
         return Objection("wrong_instance", "the order is for another service or instance")
     offer = catalogue.offers.get(order.offer)
@@ -70,7 +78,7 @@ def check_order(
     warranted = warrant.resources.get(order.resource)
     if warranted is None:
         return Objection("not_warranted", "the service's warrant does not name this resource")
-    case = _Case(order, offer, warranted, now)
+    case = _Case(order, offer, warranted, now, authorities)
     return next(filter(None, (check(case) for check in _CHECKS)), None)
 
 
@@ -79,6 +87,7 @@ class _Case(NamedTuple):
     offer: Offer
     warranted: Warranted
     now: datetime
+    authorities: Sequence[x509.Certificate]
 
 
 def _offer_is_as_judged(case: _Case) -> Objection | None:
@@ -88,8 +97,8 @@ def _offer_is_as_judged(case: _Case) -> Objection | None:
 
 
 def _resource_leads_here(case: _Case) -> Objection | None:
-    order, offer, warranted, _ = case
-    if not order.kind == offer.kind == warranted.kind:
+    order, offer, warranted, *_ = case
+    if order.kind != offer.kind or not offer.suits(warranted.kind):
         return Objection("wrong_kind", "the resource and the backend are of different kinds")
     if warranted.backend not in (None, offer.name) or warranted.instance not in (
         None,
@@ -114,6 +123,10 @@ def _caller_is_permitted(case: _Case) -> Objection | None:
 
 
 def _row_is_signed(case: _Case, row: PermissionRow) -> Objection | None:
+    if is_personal(row):
+        if why_not_genuine(row, case.authorities) is None:
+            return None
+        return Objection("bad_signature", "the authority has not signed this person's permission")
     key = case.warranted.signers.get(row.key_id)
     if key is not None and row.is_signed_by(key):
         return None
@@ -129,6 +142,8 @@ def _row_is_in_date(case: _Case, row: PermissionRow) -> Objection | None:
 
 
 def _row_covers_the_resource(case: _Case, row: PermissionRow) -> Objection | None:
+    if row.mandate.resource not in (None, case.order.resource):
+        return Objection("not_covered", "the permission is for another resource")
     asked = case.order.destination
     try:
         is_covered = parse_pattern(row.destination).covers(asked)
@@ -142,7 +157,9 @@ def _row_covers_the_resource(case: _Case, row: PermissionRow) -> Objection | Non
 def _row_is_in_scope(case: _Case, row: PermissionRow) -> Objection | None:
     # An http stream carries requests that only the gateway reads.
     offer, scopes = case.offer, row.mandate.scopes
-    if offer.kind == "http" or scopes.allows_tunnel([offer.name], offer.protocol, case.order.hint):
+    if offer.carries_requests:
+        return None
+    if scopes.allows_tunnel([offer.name], offer.protocol, case.order.hint):
         return None
     return Objection("out_of_scope", "the permission's tunnelTarget does not allow this backend")
 

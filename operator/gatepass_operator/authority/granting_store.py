@@ -32,7 +32,8 @@ _WRITE = """
 _PRUNE = """
     DELETE FROM gatepass_grants WHERE permission_id IN (
         SELECT permission_id FROM gatepass_grants
-        WHERE not_after < now() - interval '1 hour' * CASE WHEN revoked_at IS NULL THEN 1 ELSE 30 END
+        WHERE not_after < now() - interval '1 hour'
+          AND (revoked_at IS NULL OR not_after < now() - interval '30 hours')
         FOR UPDATE SKIP LOCKED)
 """
 _END = """
