@@ -88,7 +88,10 @@ class Account:
         outcome = {"policy_decision": decision, "deny_reason": reason.value}
         if self.record is None:
             metrics.DENIED[reason].inc()
-            about = {"permission_id": refused.denial.permission_id, **_naming(refused.denial.claim)}
+            about: dict[str, Any] = {"permission_id": refused.denial.permission_id}
+            about |= _naming(refused.denial.claim)
+            if policies := refused.denial.policies:
+                about["policies"] = list(policies)
             self.record = await self._gate.record_denial({**self.fields, **outcome, **about, **way})
         else:
             self._record_closing(reason, 0, 0, None)
@@ -115,6 +118,7 @@ class Account:
             "destination": has_destination and self.fields["dest_authority"],
             "permission": refused.denial.permission_id,
             **_naming(refused.denial.claim),
+            "policy": ", ".join(refused.denial.policies),
             "detail": refused.detail,
         }
         lines = [reason.advice, *(f"{name}: {value}" for name, value in details.items() if value)]
