@@ -17,14 +17,18 @@ from gatepass.pki.ca import CertificateAuthority, Credential
 from gatepass.pki.certificates import Role
 from gatepass.pki.keyring import Keyring
 from gatepass.registry.database import Database, Pool
-from gatepass.service import allow_many_files
+from gatepass.service import allow_many_files, background
 from gatepass.times import utc_now
 from gatepass_operator.authority.admitting import Admissions
 from gatepass_operator.authority.announcing import Announcer
 from gatepass_operator.authority.answering import Authenticate, Bearer, Peers
 from gatepass_operator.authority.deriving import Deriver
 from gatepass_operator.authority.enrolling import Enroller
+from gatepass_operator.authority.granting import Granter
+from gatepass_operator.authority.policies import Policies, PublishedPolicies
+from gatepass_operator.authority.requests import Requests
 from gatepass_operator.authority.spent_tokens import SpentTokens
+from gatepass_operator.authority.webhook import ReadSecret, no_secrets
 from gatepass_operator.serving import serve_https
 
 
@@ -51,7 +55,11 @@ class Authority:
         authenticate: Authenticate = _nobody,
         is_revoked: Callable[[str], bool] = lambda _: False,
         spent_tokens_file: Path | None = None,
+        policies: Policies | None = None,
+        read_secret: ReadSecret = no_secrets,
     ) -> None:
+        self._database, self._read_secret = database, read_secret
+        self._policies = policies or PublishedPolicies()
         self._spent = SpentTokens(spent_tokens_file)
         self.keyring = keyring = Keyring.of(keyring)
         self._audit, self._authenticate = audit, authenticate
@@ -79,11 +87,18 @@ class Authority:
             keyring, pool, self._audit, self.repeats, self.peers, self._authenticate, self._spent
         )
         deriver = Deriver(keyring, pool, self._audit, self.peers)
-        routes = [*admissions.routes(), *deriver.routes(), *Announcer(keyring, pool).routes(), *more]
+        shared = self._audit, self.repeats, self.peers, self._policies
+        requests = Requests(keyring, self._database, *shared, self._read_secret)
+        granter = Granter(keyring, pool, *shared, requests.standing_approval)
+        parts = admissions, deriver, Announcer(keyring, pool), requests, granter
+        routes = [*(route for part in parts for route in part.routes()), *more]
         try:
-            async with serve_https(
-                routes, address, certify, trust=keyring.trusted, knows_clients=True
-            ) as bound:
+            async with (
+                background(requests.run(), granter.run()),
+                serve_https(
+                    routes, address, certify, trust=keyring.trusted, knows_clients=True
+                ) as bound,
+            ):
                 yield bound
         finally:
             self.repeats.flush()
