@@ -15,8 +15,9 @@ from hypothesis import strategies as st
 
 from gatepass.approvals import deciding
 from gatepass.approvals.requests import Answer, Ask, Result
-from gatepass.approvals.showing import as_text
+from gatepass.approvals.showing import as_json, as_text
 from gatepass.approvals.signed import Request
+from gatepass.approvals.votes import Tally
 from gatepass.pki.certificates import certificate_pem
 from gatepass.times import utc_now
 from tests.support.programs import GATEPASS
@@ -58,6 +59,9 @@ async def test_a_script_lists_a_request_and_denies_it(desk, gatepass):
         "details": {"rule": HOSTILE},
         "filed_at": listed["filed_at"],
         "expires_at": listed["expires_at"],
+        "approvals_needed": 1,
+        "approved_by": [],
+        "outcome": "waiting",
     }
     denied = json.loads((await gatepass("deny", filed.id, "--json")).stdout)
     assert denied == listed | {"decision": "denied", "by": ME, "comment": ""}
@@ -111,7 +115,7 @@ async def test_what_is_left_out_of_the_list_is_mentioned(desk, gatepass, monkeyp
 def test_no_text_can_pass_for_the_commands_own_output(text, columns):
     now, about = utc_now(), {"requester": text, "resource": text, "details": {text: text}}
     ask = Ask(kind="statement", **about, summary=f"<{text}>", timeout=timedelta(minutes=1))
-    pending = deciding.Pending("0" * 16, "", Request.of(ask, now))
+    pending = as_json(Tally("0" * 64, Request.of(ask, now)))
     first, *lines = as_text(pending, now, columns).split("\n")
     assert first == f"{'0' * 16}  expires in 1m"
     values = {}

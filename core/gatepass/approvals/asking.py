@@ -5,7 +5,6 @@ to the rows. One job reads decisions and stores outcomes for all who wait.
 """
 
 import asyncio
-import base64
 import time
 from collections import deque
 from collections.abc import Callable
@@ -14,7 +13,8 @@ from dataclasses import dataclass, field, replace
 
 from gatepass.approvals import store
 from gatepass.approvals.requests import WITHDRAWN, Answer, Ask, Result
-from gatepass.approvals.signed import MAX_BODY_BYTES, Decision, Request
+from gatepass.approvals.signed import MAX_BODY_BYTES, Request
+from gatepass.approvals.votes import Tally
 from gatepass.audit.log import AuditLog, AuditUnavailableError
 from gatepass.identities import namespace_of, root_identity
 from gatepass.logs import get_logger
@@ -49,9 +49,9 @@ class _UnavailableError(Exception):
 class _Waiting:
     request: Request
     signed: Signed
+    tally: Tally
     is_filed: bool = False
     settled: asyncio.Event = field(default_factory=asyncio.Event)
-    decision: tuple[Decision, Signed] | None = None
     rejected: set[int] = field(default_factory=set)
     """Hashes of the rows that did not count, so that each is checked and recorded once."""
 
@@ -126,7 +126,9 @@ class Approvals:
         except NotGenuineError as error:
             log.error("no approver would accept this gateway's request", reason=f"it {error}")
             raise _UnavailableError("the gateway cannot sign a request") from None
-        waiting = self._waiting[signed.id] = _Waiting(request, signed)
+        waiting = self._waiting[signed.id] = _Waiting(
+            request, signed, Tally(signed.digest, request)
+        )
         return waiting
 
     def _check_room(self, requester: str) -> None:
@@ -172,20 +174,10 @@ class Approvals:
     async def _conclude(self, waiting: _Waiting) -> Answer:
         if self._is_stopped:
             raise _UnavailableError(_STOPPING)
-        if waiting.decision is None:
+        if (result := waiting.tally.result) is None:
             if not self._is_reachable:
                 raise _UnavailableError(_NO_DATABASE)
             return Answer(Result.TIMED_OUT, waiting.signed.id)
-        decision, signed = waiting.decision
-        # The approver's own signature goes on record, so the log need not take a gateway's word.
-        proof = {
-            "body": signed.body,
-            "signer": base64.b64encode(signed.signer).decode(),
-            "signature": base64.b64encode(signed.signature).decode(),
-        }
-        details = {"decision": decision.decision, "by": decision.by, "comment": decision.comment}
-        self._record("approval.decided", waiting, details | {"proof": proof})
-        result = Result(decision.decision)
         if result is Result.APPROVED:
             try:
                 await self._audit.durable(STORE_SECONDS)
@@ -193,7 +185,8 @@ class Approvals:
                 raise _UnavailableError(_NO_AUDIT) from None
             if self._is_stopped:
                 raise _UnavailableError(_STOPPING)
-        return Answer(result, waiting.signed.id, (decision.by,), decision.comment)
+        comment = waiting.tally.votes[-1].decision.comment
+        return Answer(result, waiting.signed.id, waiting.tally.deciders, comment)
 
     def _end(self, waiting: _Waiting, outcome: str) -> None:
         if self._waiting.pop(waiting.signed.id, None) is None:
@@ -223,19 +216,21 @@ class Approvals:
             self._note_outage(error)
 
     def _consider(self, waiting: _Waiting, signed: Signed) -> None:
-        """The first genuine decision settles a request."""
-        now, rejected = utc_now(), waiting.rejected
-        if waiting.decision or now >= waiting.request.expires_at or hash(signed) in rejected:
+        """A denial settles a request, and so does the last approval that it needs."""
+        now, tally, rejected = utc_now(), waiting.tally, waiting.rejected
+        if tally.result or now >= waiting.request.expires_at or hash(signed) in rejected:
             return
         try:
-            decision = Decision.verified(signed, self._authorities(), waiting.signed.digest, now)
+            vote = tally.count(signed, self._authorities(), now)
         except NotGenuineError as error:
             if len(rejected) < store.MAX_DECISIONS:
                 rejected.add(hash(signed))
                 self._record("approval.decision_rejected", waiting, {"reason": f"it {error}"})
             return
-        waiting.decision = decision, signed
-        waiting.settled.set()
+        if vote is not None:
+            self._record("approval.decided", waiting, vote.described())
+        if tally.result:
+            waiting.settled.set()
 
     async def _store_endings(self, connection: Connection) -> None:
         if endings := list(self._endings):
@@ -274,6 +269,4 @@ class Approvals:
         self._is_reachable = False
 
     def _record(self, event: str, waiting: _Waiting, details: dict[str, object]) -> None:
-        request = waiting.request
-        about = {"requester": request.requester, "resource": request.resource}
-        self._audit.append(event, {"request": waiting.signed.id, **about, **details})
+        self._audit.append(event, waiting.tally.naming() | details)

@@ -3,24 +3,27 @@
 import asyncio
 import re
 import time
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from datetime import datetime
+from typing import Literal
 
 from gatepass.approvals import store
 from gatepass.approvals.asking import POLL_SECONDS, STORE_SECONDS
 from gatepass.approvals.requests import WITHDRAWN, Result
-from gatepass.approvals.signed import Decision, Request
+from gatepass.approvals.signed import ACCESS, Decision, Request
+from gatepass.approvals.votes import Tally
 from gatepass.errors import GatepassError, InvalidValueError
 from gatepass.pki.ca import Credential
-from gatepass.pki.documents import ID_DIGITS, Authorities, NotGenuineError
+from gatepass.pki.documents import ID_DIGITS, Authorities, NotGenuineError, Signed
 from gatepass.registry.database import Connection
 from gatepass.resources.fields import write_time
 from gatepass.times import utc_now
 
 MAX_LISTED = 1000
 TAKE_UP_SECONDS = POLL_SECONDS + STORE_SECONDS + 2
-"""A gateway that is alive has ended a decided request by then, one way or the other."""
-_LOCK = 0x67702D6465636964  # "gp-decid"
+"""Whoever filed it, if alive, has ended a decided request by then, one way or the other."""
 _OUTCOME_POLL_SECONDS = 0.05
 
 _ENDINGS: dict[str, str] = {
@@ -32,15 +35,13 @@ _ENDINGS: dict[str, str] = {
 }
 
 
-class Pending(NamedTuple):
-    id: str
-    digest: str
-    request: Request
+class UndecidableError(GatepassError):
+    """This decision cannot be made on this request. The message is for the approver."""
 
 
 @dataclass(frozen=True)
 class Listing:
-    requests: list[Pending]
+    requests: list[Tally]
     """Oldest first."""
     rejected: dict[str, str]
     """Why each of the other rows is not genuine, by the id that it claims."""
@@ -58,17 +59,65 @@ def check_request_id(request_id: str) -> None:
 async def list_pending(connection: Connection, authorities: Authorities) -> Listing:
     now = utc_now()
     rows = await store.pending_requests(connection, now, MAX_LISTED + 1)
-    requests, rejected = [], {}
-    for row in rows[:MAX_LISTED]:
-        try:
-            pending = _verified(row, authorities)
-        except NotGenuineError as error:
-            rejected[row.id] = f"it {error}"
-            continue
-        if pending.request.expires_at > now:
-            requests.append(pending)
+    genuine, rejected = await tallies_of(connection, authorities, rows[:MAX_LISTED], now)
+    requests = [each for each in genuine if each.request.expires_at > now]
     requests.sort(key=lambda each: each.request.filed_at)
     return Listing(requests, rejected, is_complete=len(rows) <= MAX_LISTED)
+
+
+async def tallies_of(
+    connection: Connection, authorities: Authorities, rows: Sequence[store.Row], now: datetime
+) -> tuple[list[Tally], dict[str, str]]:
+    """The genuine requests with their votes, and why each of the other rows is not genuine."""
+    tallies, rejected = [], {}
+    decisions: defaultdict[str, list[Signed]] = defaultdict(list)
+    if rows:
+        for request_id, signed in await store.decisions_on(connection, [row.id for row in rows]):
+            decisions[request_id].append(signed)
+    for row in rows:
+        try:
+            request = Request.verified(row.signed, authorities)
+            if row.id != row.signed.id:
+                raise NotGenuineError("is stored under another request's id")
+        except NotGenuineError as error:
+            rejected[row.id] = f"it {error}"
+        else:
+            tally = Tally(row.signed.digest, request)
+            tallies.append(tally.counting(decisions[row.id], authorities, now))
+        await asyncio.sleep(0)  # An authority has others to answer meanwhile.
+    return tallies, rejected
+
+
+async def find(
+    connection: Connection, authorities: Authorities, request_id: str
+) -> tuple[Tally, str | None]:
+    """A request, and the outcome that its row claims."""
+    check_request_id(request_id)
+    if (row := await store.find_request(connection, request_id)) is None:
+        raise unknown(request_id)
+    tallies, rejected = await tallies_of(connection, authorities, [row], utc_now())
+    if not tallies:
+        raise UndecidableError(f"request {request_id} is not genuine: {rejected[row.id]}")
+    return tallies[0], row.outcome
+
+
+def unknown(request_id: str) -> UndecidableError:
+    return UndecidableError(f"there is no request {request_id}; see `gatepass requests`")
+
+
+def check_open(tally: Tally, outcome: str | None, decision: Decision) -> None:
+    """Raises unless `decision` would count."""
+    if outcome is None and tally.request.expires_at <= decision.decided_at:
+        outcome = Result.TIMED_OUT
+    if tally.result and outcome in (None, tally.result):
+        raise UndecidableError(f"{_ended(tally.id, tally.result)} by {', '.join(tally.deciders)}")
+    if outcome is not None:
+        raise UndecidableError(_ended(tally.id, outcome))
+    if decision.decision == Result.APPROVED:
+        if tally.request.belongs_to(decision.by):
+            raise UndecidableError(f"request {tally.id} is your own; somebody else must approve it")
+        if decision.by in tally.approvers:
+            raise UndecidableError(f"you have approved request {tally.id} already")
 
 
 async def decide(
@@ -80,63 +129,40 @@ async def decide(
     *,
     by: str,
     comment: str = "",
-) -> Pending:
-    """Sign and store a decision. Returns only once the gateway says that it has acted on it."""
-    check_request_id(request_id)
+) -> Tally:
+    """Sign and store a decision. If that settles the request, wait until it has been acted on."""
     async with connection.transaction():
-        # Of two approvers at once, the second learns of the first. No gateway waits for this lock.
-        await connection.execute("SET LOCAL idle_in_transaction_session_timeout = '10s'")
-        await connection.execute("SELECT pg_advisory_xact_lock($1)", _LOCK)
-        pending = await _undecided(connection, authorities, request_id)
-        decision = Decision(pending.digest, result, by, comment, utc_now())
-        await store.add_decision(connection, request_id, decision.signed_by(credential))
-    outcome = await _outcome(connection, request_id)
-    if outcome is None:
-        raise GatepassError(
-            f"request {request_id}: the decision is stored, but its gateway has not taken it up "
-            "and may be gone. The decision still counts if the gateway reads it before "
-            f"{write_time(pending.request.expires_at)}"
-        )
-    if outcome != result:
-        raise GatepassError(f"the decision had no effect: {_ended(request_id, outcome)}")
-    return pending
+        await store.lock(connection)
+        tally, outcome = await find(connection, authorities, request_id)
+        decision = Decision(tally.digest, result, by, comment, utc_now())
+        check_open(tally, outcome, decision)
+        signed = decision.signed_by(credential)
+        tally.count(signed, authorities, decision.decided_at)
+        await store.add_decision(connection, request_id, signed)
+    await confirm(tally, lambda: store.outcome_of(connection, request_id))
+    return tally
 
 
-def _verified(row: store.Row, authorities: Authorities) -> Pending:
-    request = Request.verified(row.signed, authorities)
-    if row.id != row.signed.id:
-        raise NotGenuineError("is stored under another request's id")
-    return Pending(row.id, row.signed.digest, request)
-
-
-async def _undecided(connection: Connection, authorities: Authorities, request_id: str) -> Pending:
-    if (row := await store.find_request(connection, request_id)) is None:
-        raise GatepassError(f"there is no request {request_id}; see `gatepass requests`")
-    try:
-        pending = _verified(row, authorities)
-    except NotGenuineError as error:
-        raise GatepassError(f"request {request_id} is not genuine: it {error}") from None
-    now = utc_now()
-    outcome = row.outcome or (Result.TIMED_OUT if pending.request.expires_at <= now else None)
-    for _, signed in await store.decisions_on(connection, [request_id]):
-        try:
-            earlier = Decision.verified(signed, authorities, pending.digest, now)
-        except NotGenuineError:
-            continue
-        if outcome in (None, earlier.decision):
-            raise GatepassError(f"{_ended(request_id, earlier.decision)} by {earlier.by}")
-    if outcome is not None:
-        raise GatepassError(_ended(request_id, outcome))
-    return pending
-
-
-async def _outcome(connection: Connection, request_id: str) -> str | None:
+async def confirm(tally: Tally, read_outcome: Callable[[], Awaitable[str | None]]) -> None:
+    """Raises unless a settled request is ended accordingly, by the role that filed it."""
+    if tally.result is None:
+        return
     deadline = time.monotonic() + TAKE_UP_SECONDS
-    while time.monotonic() < deadline:
-        if outcome := await store.outcome_of(connection, request_id):
-            return outcome
+    while (outcome := await read_outcome()) is None:
+        if time.monotonic() >= deadline:
+            raise UndecidableError(f"request {tally.id}: the decision is stored, {_unread(tally)}")
         await asyncio.sleep(_OUTCOME_POLL_SECONDS)
-    return None
+    if outcome != tally.result:
+        raise UndecidableError(f"the decision had no effect: {_ended(tally.id, outcome)}")
+
+
+def _unread(tally: Tally) -> str:
+    if tally.request.kind == ACCESS:
+        return "but no authority has taken it up. It counts as soon as one does"
+    return (
+        "but its gateway has not taken it up and may be gone. The decision still counts if the "
+        f"gateway reads it before {write_time(tally.request.expires_at)}"
+    )
 
 
 def _ended(request_id: str, outcome: str) -> str:

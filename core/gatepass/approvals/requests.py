@@ -23,6 +23,8 @@ class Ask:
     """How many different approvers must agree."""
     on_behalf_of: str | None = None
     """Whom the requester acts for. The request is theirs too, so they cannot approve it."""
+    duration: timedelta | None = None
+    """How long the access would last. Every other kind is good for one use."""
 
 
 class Result(StrEnum):
@@ -33,6 +35,8 @@ class Result(StrEnum):
     """Nobody could be asked, or the answer could not be read or recorded."""
 
 
+WAITING = "waiting"
+"""What a request shows in place of an outcome, until it has one."""
 WITHDRAWN = "withdrawn"
 """The one outcome that is no `Result`: the requester left, so nobody is answered."""
 

@@ -48,7 +48,8 @@ class Admission:
                 raise RefusedError.of(verdict, SqlReason.CONNECTION_DENIED)
             if verdict.decision is Decision.APPROVE:
                 summary = f"open a connection ({kind})"
-                details["approval"] = await self._asker.ask("connection", summary, verdict, details)
+                asking = self._asker.ask("connection", summary, verdict, details, self.policy.spec)
+                details["approval"] = await asking
                 self._approved_by = verdict.rule
         except RefusedError as refusal:
             if isinstance(refusal, UnapprovedError):

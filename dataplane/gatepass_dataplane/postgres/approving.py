@@ -6,6 +6,7 @@ from typing import Literal
 
 from gatepass.approvals.asking import Approvals
 from gatepass.approvals.requests import Answer, Ask, Result
+from gatepass.resources.db_service import DBServiceSpec
 from gatepass.sql.verdicts import SqlReason, Verdict
 from gatepass.sql.vocabulary import Decision
 from gatepass_dataplane.postgres import messages
@@ -63,7 +64,7 @@ class Asker:
         summary = ruling.source.shown(statement, level, limit) or statement.verb
         verdict = ruling.judgement.verdicts[index]
         try:
-            return await self.ask("statement", summary, verdict, described(statement))
+            return await self.ask("statement", summary, verdict, described(statement), spec)
         except UnapprovedError as refusal:
             self._journal.refused(refusal, ruling, approval=refusal.request)
             raise
@@ -79,10 +80,12 @@ class Asker:
         summary: str,
         verdict: Verdict,
         details: Mapping[str, object],
+        spec: DBServiceSpec,
     ) -> str:
         """The id of the request, once it is approved."""
         assert verdict.timeout is not None
         fields = dict(self._journal.fields)
+        subject = fields.get("on_behalf_of")
         ask = Ask(
             kind=kind,
             requester=str(fields.pop("source_identity")),
@@ -90,6 +93,8 @@ class Asker:
             summary=summary,
             details={**fields, **details, "rule": verdict.rule, "message": verdict.message},
             timeout=verdict.timeout,
+            approvals=spec.access.approvals or 1,
+            on_behalf_of=None if subject is None else str(subject),
         )
         filed: list[str] = []
 
