@@ -77,10 +77,13 @@ spec:
                 - ws
                 - tcp
                 - udp
+                - mcp
+                - kubernetes
+                - mysql
                 default: http
               url:
-                description: 'What the gateway dials: `http[s]://`, `ws[s]://`, or
-                  `HOST:PORT` for `tcp` and `udp`. A path is put before each request''s
+                description: 'What the gateway dials: `http[s]://`, `ws[s]://`, `mysql://`,
+                  or `HOST:PORT` for `tcp` and `udp`. A path is put before each request''s
                   own.'
                 type: string
                 maxLength: 1024
@@ -110,8 +113,8 @@ spec:
                 nullable: true
               hosts:
                 description: Public names that it stands for, on port 443 unless they
-                  say otherwise. For `http` and `ws`, the gateway terminates TLS for
-                  these.
+                  say otherwise. For the kinds that speak HTTP, the gateway terminates
+                  TLS for these.
                 type: array
                 maxItems: 16
                 items:
@@ -278,7 +281,8 @@ spec:
                 default: 5m
               idleTimeout:
                 description: How long a body or a tunnel may stand still. At most
-                  `1d`. The default is `5m` for `ws` and `tcp`, and `1m` for `udp`.
+                  `1d`. The default is `5m` for `ws` and `tcp`, `1m` for `udp`, `1h`
+                  for `mcp` and `mysql`, and `4h` for `kubernetes`.
                 type: string
                 maxLength: 64
                 nullable: true
@@ -296,7 +300,7 @@ spec:
                 default: 0
               maxBytes:
                 description: What one tunnel may carry, both ways together. 0 is no
-                  cap. The default is 100 MiB for `ws` and `tcp`, and 0 for `udp`.
+                  cap. The default is 100 MiB for `ws` and `tcp`, and 0 for the others.
                 type: integer
                 minimum: 0
                 maximum: 1125899906842624
@@ -312,6 +316,134 @@ spec:
                 type: integer
                 minimum: 1
                 maximum: 65507
+                nullable: true
+              kubernetes:
+                description: 'For `kubernetes`: whom the API server sees.'
+                type: object
+                properties:
+                  userPrefix:
+                    description: Goes before the caller's identity, in the user that
+                      is impersonated.
+                    type: string
+                    maxLength: 128
+                    default: ''
+                  groupPrefix:
+                    description: Goes before each of a person's groups.
+                    type: string
+                    maxLength: 128
+                    default: ''
+                nullable: true
+              mcp:
+                description: 'For `mcp`: what callers may use. Without it, nothing.'
+                type: object
+                properties:
+                  tools:
+                    description: Globs for the tools that callers may see and call.
+                    type: array
+                    maxItems: 256
+                    items:
+                      type: string
+                      maxLength: 256
+                    nullable: true
+                  approveTools:
+                    description: Globs for tools whose every call waits for approval,
+                      whether or not `tools` has them too.
+                    type: array
+                    maxItems: 256
+                    items:
+                      type: string
+                      maxLength: 256
+                    nullable: true
+                  resources:
+                    description: Globs for the URIs that callers may see, read and
+                      subscribe to.
+                    type: array
+                    maxItems: 256
+                    items:
+                      type: string
+                      maxLength: 256
+                    nullable: true
+                  prompts:
+                    description: Globs for the prompts that callers may see and get.
+                    type: array
+                    maxItems: 256
+                    items:
+                      type: string
+                      maxLength: 256
+                    nullable: true
+                  approvalTimeout:
+                    description: How long a call waits for approval. At most `1h`.
+                    type: string
+                    maxLength: 64
+                    default: 5m
+                  logArguments:
+                    description: 'What a call''s audit record holds of its arguments:
+                      their names and a SHA-256 digest, or their values too.'
+                    type: string
+                    enum:
+                    - digest
+                    - full
+                    default: digest
+                nullable: true
+              mysql:
+                description: 'For `mysql`: the login, TLS and the query log.'
+                type: object
+                properties:
+                  credentialsRef:
+                    description: A Secret in the same namespace, with `username` and
+                      `password`, with which the gateway logs in. Without it, the
+                      client's login is relayed.
+                    type: object
+                    properties:
+                      name:
+                        description: The name of the Secret.
+                        type: string
+                        maxLength: 253
+                    required:
+                    - name
+                    nullable: true
+                  tls:
+                    description: '`verify` requires TLS to the server, and checks
+                      its certificate and name. `disabled` speaks plaintext, for a
+                      network that you trust.'
+                    type: string
+                    enum:
+                    - verify
+                    - disabled
+                    default: verify
+                  serverName:
+                    description: The name in the server's certificate. Without it,
+                      the host of `url` is. With a `connector`, `verify` requires
+                      it.
+                    type: string
+                    maxLength: 253
+                    nullable: true
+                  logStatements:
+                    description: How much of a statement's text is in its audit record.
+                    type: string
+                    enum:
+                    - none
+                    - parameters_redacted
+                    - full
+                    default: parameters_redacted
+                nullable: true
+              access:
+                description: What policies for people, and approvals, know of it.
+                type: object
+                properties:
+                  environment:
+                    description: Such as `production`. Policies read it, and it may
+                      set the number of approvals.
+                    type: string
+                    maxLength: 63
+                    nullable: true
+                  approvals:
+                    description: How many people must approve a request. Without it,
+                      the Gateway's `approvals` decide.
+                    type: integer
+                    minimum: 1
+                    maximum: 10
+                    nullable: true
                 nullable: true
             x-kubernetes-validations:
             - rule: has(self.url) != has(self.connector)

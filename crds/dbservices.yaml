@@ -148,6 +148,24 @@ spec:
                 type: string
                 maxLength: 253
                 nullable: true
+              access:
+                description: What policies and approvals know of it.
+                type: object
+                properties:
+                  environment:
+                    description: Such as `production`. Policies read it, and it may
+                      set the number of approvals.
+                    type: string
+                    maxLength: 63
+                    nullable: true
+                  approvals:
+                    description: How many people must approve a request. Without it,
+                      the Gateway's `approvals` decide.
+                    type: integer
+                    minimum: 1
+                    maximum: 10
+                    nullable: true
+                nullable: true
               preset:
                 description: Allows reads and what drivers need, and denies writes
                   whatever the rules say.

@@ -97,7 +97,7 @@ spec:
                 maxLength: 128
                 default: 1.3.6.1.4.1.57264.1.1
               allowedNamespaces:
-                description: The namespaces whose DBServices, Backends and AAuthPolicies
+                description: The namespaces whose DBServices, Backends and policies
                   may attach to it, as names or globs with `*`. The administrator's
                   always may.
                 type: array
@@ -171,6 +171,118 @@ spec:
                           type: string
                           maxLength: 262144
                         nullable: true
+                    nullable: true
+                nullable: true
+              login:
+                description: How people log in. Without it, nobody can.
+                type: object
+                properties:
+                  issuer:
+                    description: The OpenID Connect issuer's URL, exactly as its tokens
+                      name it.
+                    type: string
+                    maxLength: 256
+                  clientId:
+                    description: The public client as which `gatepass login` appears.
+                    type: string
+                    maxLength: 256
+                  audience:
+                    description: What a token's `aud` must hold. Without it, `clientId`.
+                    type: string
+                    maxLength: 256
+                    nullable: true
+                  scopes:
+                    description: The scopes that a login asks for.
+                    type: array
+                    maxItems: 32
+                    items:
+                      type: string
+                      maxLength: 256
+                    nullable: true
+                  groupsClaim:
+                    description: The claim that lists a person's groups.
+                    type: string
+                    maxLength: 256
+                    default: groups
+                  ca:
+                    description: PEM certificates that verify the issuer. Without
+                      it, the system's roots do.
+                    type: string
+                    maxLength: 262144
+                    nullable: true
+                  sessionTtl:
+                    description: How long a login lasts. At most `30h`.
+                    type: string
+                    maxLength: 64
+                    default: 12h
+                  grantTtl:
+                    description: How long a person's permission lasts before it is
+                      renewed. At most `1h`.
+                    type: string
+                    maxLength: 64
+                    default: 10m
+                  development:
+                    description: Allows an `http` issuer on loopback.
+                    type: boolean
+                    default: false
+                required:
+                - issuer
+                - clientId
+                nullable: true
+              approvals:
+                description: How people's requests are approved.
+                type: object
+                properties:
+                  default:
+                    description: How many people must approve, where nothing else
+                      says.
+                    type: integer
+                    minimum: 1
+                    maximum: 10
+                    default: 1
+                  environments:
+                    description: How many must, for the resources of each environment.
+                    type: object
+                    maxProperties: 256
+                    additionalProperties:
+                      type: integer
+                      minimum: 1
+                      maximum: 10
+                    nullable: true
+                  requestTtl:
+                    description: How long a request for access waits for its approvals.
+                      At most `7d`.
+                    type: string
+                    maxLength: 64
+                    default: 1h
+                  maxDuration:
+                    description: The longest access that a request may ask for. At
+                      most `14d`.
+                    type: string
+                    maxLength: 64
+                    default: 8h
+                  webhook:
+                    description: Where to announce what waits, in a form that Slack
+                      reads.
+                    type: object
+                    properties:
+                      secretRef:
+                        description: Where the URL is.
+                        type: object
+                        properties:
+                          name:
+                            description: A Secret of the administrator's.
+                            type: string
+                            maxLength: 253
+                          key:
+                            description: Its entry.
+                            type: string
+                            maxLength: 253
+                            default: url
+                        required:
+                        - name
+                    required:
+                    - secretRef
                     nullable: true
                 nullable: true
               audit:

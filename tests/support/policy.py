@@ -91,6 +91,11 @@ def aauth_policy(*routes, name="signed", namespace="default", **spec):
     return resource("AAuthPolicy", name, {**named, **spec}, namespace=namespace)
 
 
+def access_policy(*statements, name="access", namespace="default", **spec):
+    spec = {"cedar": "\n".join(statements), **spec}
+    return resource("AccessPolicy", name, spec, namespace=namespace)
+
+
 def route(name="api", prefix="/", backend=None):
     """For `gateway(http={"routes": [...]})`. It leads to the Backend of its own name."""
     return {"name": name, "pathPrefix": prefix, "backendRef": backend or name}

@@ -1,4 +1,4 @@
-"""Who asks, and for what, as Cedar's entities. Names travel as JSON, and never as Cedar's syntax."""
+"""Who asks, and for what, as Cedar's entities. Names travel as JSON, never as Cedar text."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass

@@ -38,7 +38,7 @@ _MAX_REMEMBERED = 4096
 class Ruling:
     allowed: bool
     policies: tuple[str, ...] = ()
-    """Those that decided it, as `namespace/name`, with `#` and the statement's `@id` if it has one."""
+    """Those that decided it, as `namespace/name`, then `#` and the statement's `@id`, if any."""
     reason: Reason | None = None
     needs_approval: bool = False
     """It is refused, and would be allowed if `context.approved` were true."""
@@ -107,7 +107,7 @@ class Judge:
         arguments: Mapping[str, object] | None,
         now: datetime,
     ) -> Ruling:
-        """Without `arguments`: might any call be allowed? That is for lists, and errs towards yes."""
+        """Without `arguments`: might any call be allowed? It is for lists, and errs to yes."""
         context = {"tool": name, "argumentNames": list(arguments or ())}
         question = _Question(who, "mcpCallTool", resource, now, who.is_person, context)
         return self._rule(replace(question, arguments=arguments, at_best=arguments is None))

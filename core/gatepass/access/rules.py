@@ -3,11 +3,14 @@
 import json
 import re
 from dataclasses import dataclass
+from itertools import islice
 from typing import NamedTuple
 
 from gatepass.access import trees
 from gatepass.access.schema import ACTION_GROUPS, ARGUMENT_FIELDS, schema
 from gatepass.access.statements import PolicyTextError, Statement, split
+
+MAX_STATEMENTS = 1024
 
 _MAX_DEPTH = 112  # Cedar reads its JSON form only to a depth of 128
 _ID = re.compile(r"[A-Za-z0-9][-_.A-Za-z0-9]{0,62}")
@@ -40,11 +43,17 @@ class Rule:
     at_best: str
     """The same, for a tool's call whose arguments are not known yet."""
     escapable: tuple[str, ...]
+    """The arguments that a call can leave out to get past it."""
+    search_cost: int
 
 
 def read_rules(text: str) -> tuple[Rule, ...]:
     """Raises `PolicyTextError` for the first statement that is wrong."""
-    return tuple(map(_read, split(text)))
+    statements = list(islice(split(text), MAX_STATEMENTS + 1))
+    if len(statements) > MAX_STATEMENTS:
+        problem = f"an AccessPolicy has at most {MAX_STATEMENTS:,} statements"
+        raise PolicyTextError(statements[-1].line, problem)
+    return tuple(map(_read, statements))
 
 
 def _read(statement: Statement) -> Rule:
@@ -74,12 +83,13 @@ def _read(statement: Statement) -> Rule:
         arguments=frozenset(filter(None, tags if reads_arguments else ())),
         as_json=as_json,
         at_best=json.dumps(trees.at_best(tree)) if reads_arguments else as_json,
+        search_cost=trees.search_cost(conditions),
         escapable=tuple(trees.escapable_arguments(tree) if reads_arguments else ()),
     )
 
 
 def _validated(statement: Statement) -> trees.Tree:
-    import cedarpy  # noqa: PLC0415 - a gateway without policies does not pay for it
+    import cedarpy  # a gateway without policies does not pay for it
 
     statement.check_size()
     try:

@@ -49,6 +49,6 @@ def schema_text() -> str:
 
 @cache
 def schema() -> "Schema":
-    import cedarpy  # noqa: PLC0415 - a gateway without policies does not pay for it
+    import cedarpy  # a gateway without policies does not pay for it
 
     return cedarpy.Schema.from_str(schema_text())

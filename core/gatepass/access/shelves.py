@@ -38,7 +38,7 @@ class Shelf:
         self.arguments = frozenset(name for rule in rules for name in rule.arguments)
 
     def evaluate(self, request: dict[str, object], entities: str, *, at_best: bool) -> Outcome:
-        import cedarpy  # noqa: PLC0415 - a gateway without policies does not pay for it
+        import cedarpy  # a gateway without policies does not pay for it
 
         try:
             result = cedarpy.is_authorized(request, self._policy_set(at_best), entities)
@@ -53,7 +53,7 @@ class Shelf:
         return Outcome([self._names[int(at)] for at in found.reasons], [])
 
     def _policy_set(self, at_best: bool) -> "PolicySet":
-        import cedarpy  # noqa: PLC0415
+        import cedarpy
 
         if at_best not in self._parsed:
             policies = {

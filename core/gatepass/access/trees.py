@@ -50,6 +50,12 @@ def tag_names(tree: object) -> set[str | None]:
     return {name if isinstance(name, str) else None for name in names}
 
 
+def search_cost(tree: object) -> int:
+    """How many characters of its `like` patterns must be searched for: those after a `*`."""
+    patterns = (node["pattern"] for node in _nodes(tree) if isinstance(node.get("pattern"), list))
+    return sum(len(each) - each.index("Wildcard") - 1 for each in patterns if "Wildcard" in each)
+
+
 def at_best(policy: Tree) -> Tree:
     """The policy as it would be if every test of an argument came out in the caller's favour."""
     is_permit = policy["effect"] == "permit"

@@ -12,7 +12,7 @@ from gatepass.http.origins import parse_origin
 from gatepass.resources.base import Fault, Model
 from gatepass.resources.fields import LABEL, Authorities, Duration, Name, at_most, matching
 
-MAX_APPROVALS = 16
+MAX_APPROVALS = 10
 
 Environment = Annotated[
     StrictStr,

@@ -123,8 +123,8 @@ class DBServiceSpec(CheckedModel):
     gateway_ref: Name | None = Field(
         default=None, description="The Gateway that serves it. Without it, the default one does."
     )
-    access: AccessTerms = Field(
-        default_factory=AccessTerms, description="What policies and approvals know of it."
+    access: AccessTerms | None = Field(
+        default=None, description="What policies and approvals know of it."
     )
     preset: Literal["read-only"] | None = Field(
         default=None,

@@ -5,6 +5,7 @@ from difflib import SequenceMatcher
 from typing import Any
 
 from gatepass.resources.aauth_policy import AAuthPolicy
+from gatepass.resources.access_policy import AccessPolicy
 from gatepass.resources.backend import Backend
 from gatepass.resources.base import API_VERSION, GROUP, Fault, FaultsError, Resource
 from gatepass.resources.db_service import DBService
@@ -21,6 +22,7 @@ CUSTOM_KINDS: tuple[type[Resource], ...] = (
     DBService,
     Backend,
     AAuthPolicy,
+    AccessPolicy,
 )
 KINDS = {model.kind: model for model in CUSTOM_KINDS} | {Secret.kind: Secret}
 

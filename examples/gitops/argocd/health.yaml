@@ -24,3 +24,4 @@ data:
   resource.customizations.health.gatepass.dev_DBService: *health
   resource.customizations.health.gatepass.dev_Backend: *health
   resource.customizations.health.gatepass.dev_AAuthPolicy: *health
+  resource.customizations.health.gatepass.dev_AccessPolicy: *health

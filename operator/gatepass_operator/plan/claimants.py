@@ -6,7 +6,8 @@ from typing import Self
 
 from gatepass.permissions.claims import Claim, Service, Standing
 from gatepass.resources.aauth_policy import AAuthPolicy
-from gatepass.resources.backend import Backend
+from gatepass.resources.access_policy import AccessPolicy
+from gatepass.resources.backend import HTTP_KINDS, Backend
 from gatepass.resources.base import FieldPath, Resource
 from gatepass.resources.connector_ref import ConnectorRef
 from gatepass.resources.db_service import DBService, TlsMode
@@ -57,7 +58,7 @@ class Claimant:
         match self.resource:
             case DBService(spec=spec) if self.service and spec.tls_mode is not TlsMode.PASSTHROUGH:
                 return [spec.upstream.host]
-            case Backend(spec=backend) if self.service and not backend.is_raw:
+            case Backend(spec=backend) if self.service and backend.kind in HTTP_KINDS:
                 return list(dict.fromkeys(each.host for each in backend.hosts))
         return ()
 
@@ -83,5 +84,5 @@ def connector_of(resource: Resource) -> ConnectorRef | None:
 
 def warnings_of(resource: Resource) -> list[tuple[FieldPath, str]]:
     """What is valid, yet unlikely to be meant."""
-    found = resource.spec.warnings() if isinstance(resource, DBService) else ()
+    found = resource.spec.warnings() if isinstance(resource, DBService | AccessPolicy) else ()
     return [(("spec", *where), message) for where, message in found]

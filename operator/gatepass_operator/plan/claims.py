@@ -54,14 +54,14 @@ def resolve_claimants(
     admin = setting.settings.admin_namespace
     ledger = Ledger(setting.settings)
     claimants = {}
-    for each in sorted(resources, key=lambda each: _rank(each, admin)):
+    for each in sorted(resources, key=lambda each: rank(each, admin)):
         named = list(_named(each))
         claimant = _alone(each, named, setting, known.get(each.ref))
         claimants[each.ref] = ledger.enter(claimant, dict(reversed(named)))
     return claimants
 
 
-def _rank(resource: Claiming, admin_namespace: str) -> tuple[bool, datetime, Ref]:
+def rank(resource: Resource, admin_namespace: str) -> tuple[bool, datetime, Ref]:
     metadata = resource.metadata
     return (
         metadata.namespace != admin_namespace,
@@ -93,9 +93,7 @@ def _alone(
     """As it would stand if it were the only one."""
     namespace, admin = resource.metadata.namespace, setting.settings.admin_namespace
     gateway = _gateway_ref(resource) or default_gateway(setting.gateways)
-    signers = None  # the administrator needs none
-    if namespace != admin:
-        signers = [each for each in setting.signers.values() if accepts(each, namespace, admin)]
+    signers = signers_for(namespace, setting)
     claims = () if signers == [] else tuple(_claims(resource, named, signers))
     claimant = Claimant(resource, gateway, claims)
     if not isinstance(resource, Readable):
@@ -104,7 +102,7 @@ def _alone(
     found = (
         *(() if signers is None else _tenant_faults(resource, named, signers)),
         _inspection_fault(resource, signers or (), setting),
-        _gateway_fault(gateway, namespace, setting),
+        attachment_fault(gateway, namespace, setting),
         secret_fault,
     )
     if faults := list(filter(None, found)):
@@ -114,6 +112,13 @@ def _alone(
     served = {"standing": Standing.SERVED, "service": claim_service(service)}
     claims = tuple(each if each.is_url else each.model_copy(update=served) for each in claims)
     return replace(claimant, claims=claims, service=service, credentials=credentials)
+
+
+def signers_for(namespace: str, setting: Setting) -> list[Signer] | None:
+    """Those that accept a tenant. None for the administrator, who needs none."""
+    if namespace == (admin := setting.settings.admin_namespace):
+        return None
+    return [each for each in setting.signers.values() if accepts(each, namespace, admin)]
 
 
 def _gateway_ref(resource: Claiming) -> str | None:
@@ -193,7 +198,7 @@ def _inspection_fault(resource: Readable, own: Iterable[Signer], setting: Settin
     return None
 
 
-def _gateway_fault(name: str, namespace: str, setting: Setting) -> Fault | None:
+def attachment_fault(name: str, namespace: str, setting: Setting) -> Fault | None:
     where = "spec", "gatewayRef"
     if name not in setting.gateways:
         message = f"Gateway {name} is not in the administrator's namespace"

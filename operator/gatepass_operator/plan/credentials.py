@@ -183,5 +183,7 @@ _ENTRIES: Mapping[str, tuple[FieldPath, Callable[[bytes], str]]] = {
     "credential": (("spec", "credentials", "secretRef"), _header_value),
     "signing_key": (("spec", "signing", "keyRef"), _signing_key),
     "signing_token": (("spec", "signing", "tokenRef"), _token),
+    "username": (("spec", "mysql", "credentialsRef"), _login),
+    "password": (("spec", "mysql", "credentialsRef"), _login),
     RESOURCE_KEY: (("spec", "resource", "keyRef"), _signing_key),
 }

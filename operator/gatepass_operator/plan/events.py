@@ -1,11 +1,14 @@
 """The audit records that the step from one plan to the next calls for."""
 
+import hashlib
 from collections.abc import Iterator, Mapping
 
 from gatepass import keys
+from gatepass.access.catalogue import Access, Reachable
 from gatepass.permissions.rows import PermissionRow
 from gatepass.resources.aauth_policy import AAuthPolicy
 from gatepass.times import format_time
+from gatepass_operator.plan.access import PlannedPolicy
 from gatepass_operator.plan.claimants import Claimant
 from gatepass_operator.plan.descendants import DERIVATION
 from gatepass_operator.plan.leases import says_the_same
@@ -13,11 +16,15 @@ from gatepass_operator.plan.planner import Plan
 
 Event = tuple[str, Mapping[str, object]]
 
+_MAX_RECORDED_TEXT = 4096
+
 
 def events_between(previous: Plan, current: Plan) -> Iterator[Event]:
     yield from _key_events(previous, current)
     yield from _claim_events(previous, current)
     yield from _route_events(previous, current)
+    yield from _policy_events(previous, current)
+    yield from _access_events(previous, current)
     yield from _revocation_events(previous, current)
     yield from _permission_events(previous, current)
 
@@ -122,6 +129,51 @@ def _route_events(previous: Plan, current: Plan) -> Iterator[Event]:
             yield "route.withdrawn", about
         elif route != old.get((gateway, name)):
             yield "route.planned", about | route.model_dump(exclude={"name"})
+
+
+def _policy_events(previous: Plan, current: Plan) -> Iterator[Event]:
+    if current.policies is previous.policies:
+        return
+    for ref in sorted(previous.policies.keys() | current.policies.keys()):
+        old, new = previous.policies.get(ref), current.policies.get(ref)
+        if new is None:
+            yield "policy.withdrawn", {"resource": str(ref)}
+        elif old is None or (new != old and _describe_policy(new) != _describe_policy(old)):
+            event = "policy.refused" if new.fault else "policy.applied"
+            yield event, {"resource": str(ref), **_describe_policy(new)}
+
+
+def _describe_policy(policy: PlannedPolicy) -> dict[str, object]:
+    details: dict[str, object] = {"gateway": policy.gateway}
+    if policy.fault:
+        details["reason"] = policy.fault.reason.value
+    if carried := policy.carried:
+        details["governs"] = carried.governs
+        if carried.text is not None:
+            details["sha256"] = hashlib.sha256(carried.text.encode()).hexdigest()
+            details["cedar"] = carried.text[:_MAX_RECORDED_TEXT]
+    return details
+
+
+def _access_events(previous: Plan, current: Plan) -> Iterator[Event]:
+    """Who may log in, and what policies see of a resource, decide as much as policies do."""
+    if current.access is previous.access:
+        return
+    for name in sorted(previous.access.keys() | current.access.keys()):
+        old, new = (each.access.get(name) or Access() for each in (previous, current))
+        if (old.login, old.approvals) != (new.login, new.approvals):
+            settings = new.model_dump(mode="json", include={"login", "approvals"})
+            if new.login and new.login.ca:
+                settings["login"]["ca"] = hashlib.sha256(new.login.ca.encode()).hexdigest()
+            yield "policy.configured", {"gateway": name, **settings}
+        for key, each in new.resources.items():
+            if (terms := _terms(each)) != _terms(old.resources.get(key)):
+                yield "policy.labelled", {"resource": key, **terms}
+
+
+def _terms(resource: Reachable | None) -> dict[str, object]:
+    fields = {"labels", "environment", "approvals"}
+    return resource.model_dump(include=fields, exclude_defaults=True) if resource else {}
 
 
 def _extends(new: PermissionRow, old: PermissionRow) -> bool:

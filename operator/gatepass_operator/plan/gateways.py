@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping
 from datetime import datetime
 
+from gatepass.access.catalogue import Access
 from gatepass.permissions.bundle import Bundle, GatewaySettings, RevokedLeases, ServedBackend
 from gatepass.resources.base import Metadata, Ref, Resource
 from gatepass.resources.gateway import Gateway, GatewaySpec
@@ -50,6 +51,7 @@ def bundle_for(
     listener: Listener,
     authorities: str,
     warrants: Warrants,
+    access: Access | None,
 ) -> Bundle:
     pinned = {name: signers[name].pinned() for name in sorted(signers)}
     own = gateway.metadata.name
@@ -72,8 +74,9 @@ def bundle_for(
         routes=listener.routes,
         routes_use_tls=gateway.spec.http.certificate_ref is not None,
         authorities=authorities,
-        gateway=own if carried else "",
+        gateway=own if carried or access else "",
         warrants=carried,
+        access=access,
     )
 
 

@@ -102,7 +102,9 @@ class Ledger:
         namespace = claimant.resource.metadata.namespace
         is_tenant = namespace != settings.admin_namespace
         if is_tenant:
-            size, share = len(claimant.service.as_json), settings.claimed_bytes_per_namespace
+            labels = claimant.resource.metadata.labels.items()  # they travel for policies to read
+            size = len(claimant.service.as_json) + sum(len(k) + len(v) for k, v in labels)
+            share = settings.claimed_bytes_per_namespace
             yield f"the specs of namespace {namespace}", size, share
             yield f"tenants' specs on {gateway}", size, settings.claimed_bytes
         if (hosts := claimant.certified_hosts) or claimant.credentials:

@@ -7,6 +7,8 @@ until it is recorded and its rows are written. So gateways get what both bundles
 from collections.abc import Collection, Iterable, Mapping
 from typing import TypeVar
 
+from gatepass.access.catalogue import Access, PolicyText, Reachable
+from gatepass.access.statements import narrowed_text
 from gatepass.permissions.bundle import Bundle, PinnedDelegation, PinnedSigner, RevokedLeases, Route
 from gatepass.permissions.claims import Claim
 
@@ -29,6 +31,7 @@ def narrowed(written: Bundle, planned: Bundle) -> Bundle:
             until=max(old_entry.until, new_entry.until),
         )
     backends = _unchanged(written.backends, planned.backends)
+    access, recast = _narrowed_access(written.access, planned.access)
     policies = _unchanged(written.aauth_policies, planned.aauth_policies)
     return Bundle(
         format=1,
@@ -38,7 +41,10 @@ def narrowed(written: Bundle, planned: Bundle) -> Bundle:
         # The leases in the registry are still those of the written plan.
         leases_since=written.leases_since,
         revoked=revoked,
-        claims=_narrowed_claims(written.claims, planned.claims, backends),
+        claims=tuple(
+            each.unserved() if each.key in recast else each
+            for each in _narrowed_claims(written.claims, planned.claims, backends)
+        ),
         backends=backends,
         aauth_policies=policies,
         routes=_narrowed_routes(written.routes, planned.routes, {*backends, *policies}),
@@ -47,11 +53,46 @@ def narrowed(written: Bundle, planned: Bundle) -> Bundle:
         # They let nobody past the gateway, and the written ones would run out.
         gateway=planned.gateway,
         warrants=planned.warrants,
+        access=access,
     )
 
 
 def _unchanged(written: Mapping[str, V], planned: Mapping[str, V]) -> dict[str, V]:
     return {key: each for key, each in planned.items() if written.get(key) == each}
+
+
+def _narrowed_access(
+    written: Access | None, planned: Access | None
+) -> tuple[Access | None, Collection[str]]:
+    """With the resources that policies would see in two ways, and that are therefore not served."""
+    if written == planned:
+        return planned, ()
+    old, new = written or Access(), planned or Access()
+    resources, recast = dict[str, Reachable](), set[str]()
+    for key, each in {**old.resources, **new.resources}.items():
+        before = old.resources.get(key, each)
+        if before.model_copy(update={"approvals": each.approvals}) == each:
+            resources[key] = max(before, each, key=lambda version: version.approvals)
+        else:
+            recast.add(key)
+    old_texts, new_texts = ({each.name: each for each in side.policies} for side in (old, new))
+    policies = tuple(
+        _narrowed_policy(each, old_texts.get(name), new_texts.get(name))
+        for name, each in (old_texts | new_texts).items()
+    )
+    login = new.login if new.login == old.login else None
+    access = Access(login=login, approvals=new.approvals, policies=policies, resources=resources)
+    return access, recast
+
+
+def _narrowed_policy(
+    latest: PolicyText, old: PolicyText | None, new: PolicyText | None
+) -> PolicyText:
+    if old == new:
+        return latest
+    before, after = (each.text if each else "" for each in (old, new))
+    text = None if before is None or after is None else narrowed_text(before, after)
+    return latest.model_copy(update={"text": text})
 
 
 def _narrowed_claims(

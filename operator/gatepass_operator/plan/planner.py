@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Self, TypeVar
 
+from gatepass.access.catalogue import Access
 from gatepass.permissions.bundle import Bundle, RevokedLeases
 from gatepass.permissions.decision import LEASE_CLOCK_SKEW
 from gatepass.permissions.rows import PermissionRow, Subject, owner_of
@@ -21,6 +22,7 @@ from gatepass.resources.gateway import Gateway
 from gatepass.resources.permission import Permission
 from gatepass.resources.signing_key import SigningKey
 from gatepass.times import FOREVER
+from gatepass_operator.plan.access import PlannedPolicy, StoredPolicy, access_for, resolve_policies
 from gatepass_operator.plan.claimants import Claimant, Claiming, Setting
 from gatepass_operator.plan.claims import resolve_claimants, secrets_wanted
 from gatepass_operator.plan.descendants import (
@@ -92,6 +94,7 @@ class Plan:
     signing_keys: Mapping[Ref, SigningKey] = field(default_factory=dict)
     gateways: Mapping[Ref, Gateway] = field(default_factory=dict)
     services: Mapping[Ref, Claiming] = field(default_factory=dict)
+    stored_policies: Mapping[Ref, StoredPolicy] = field(default_factory=dict)
     claim_setting: Setting | None = None
 
     signers: Mapping[str, Signer] = field(default_factory=dict)
@@ -99,6 +102,9 @@ class Plan:
     certificates: Certificates = field(default_factory=dict)
     listeners: Mapping[str, Listener] = field(default_factory=dict)
     warrants: Warrants = field(default_factory=dict)
+    policies: Mapping[Ref, PlannedPolicy] = field(default_factory=dict)
+    access: Mapping[str, Access | None] = field(default_factory=dict)
+    """By Gateway."""
     permissions: Mapping[Ref, PermissionPlan] = field(default_factory=dict)
     rows_by_namespace: Mapping[str, int] = field(default_factory=dict)
     offline: frozenset[str] = frozenset()
@@ -177,12 +183,17 @@ def plan(
             for ref, each in _of_kind(Resource, previous.services, resources, changed).items()
             if isinstance(each, Claiming)
         },
+        stored_policies={
+            ref: each
+            for ref, each in _of_kind(Resource, previous.policies, resources, changed).items()
+            if isinstance(each, StoredPolicy)
+        },
         signers=resolve_signers(signing_keys.values(), secrets, revoked_keys, seen.foreign_keys),
     )
     draft = _with_permissions(draft, previous, _affected(draft, previous, changed, now), now)
     if len(draft.revoked_leases) > draft.settings.max_revoked:
         draft = _with_earlier_leases_void(draft, now)
-    draft = _with_claims(draft, previous, secrets, now)
+    draft = _with_access(_with_claims(draft, previous, secrets, now), previous)
     return _with_statuses(_with_bundles(draft, previous), previous, now)
 
 
@@ -316,6 +327,20 @@ def _with_claims(draft: Plan, previous: Plan, secrets: Secrets, now: datetime) -
     )
 
 
+def _with_access(draft: Plan, previous: Plan) -> Plan:
+    if draft.claimants is previous.claimants and draft.stored_policies == previous.stored_policies:
+        return draft
+    setting = draft.claim_setting
+    assert setting is not None
+    policies = resolve_policies(draft.stored_policies.values(), setting)
+    access = {
+        name: access_for(gateway, policies.values(), draft.claimants.values(), setting)
+        for name, gateway in setting.gateways.items()
+    }
+    replanned = {*draft.replanned, *_differing(policies, previous.policies)}
+    return replace(draft, policies=policies, access=access, replanned=replanned)
+
+
 def _renewals(planned: Plan) -> list[datetime]:
     certificates = (each.renew_at for each in planned.certificates.values())
     return [*certificates, *(each.renew_at for each in planned.warrants.values())]
@@ -326,7 +351,7 @@ def _with_bundles(draft: Plan, previous: Plan) -> Plan:
         draft.offline is previous.offline
         and draft.revoked_leases is previous.revoked_leases
         and draft.claimants == previous.claimants
-        and draft.warrants == previous.warrants
+        and (draft.warrants, draft.access) == (previous.warrants, previous.access)
         and (draft.signers, draft.gateways) == (previous.signers, previous.gateways)
     ):
         return draft
@@ -335,7 +360,13 @@ def _with_bundles(draft: Plan, previous: Plan) -> Plan:
     claimants = draft.claimants.values()
     bundles = {
         name: bundle_for(
-            gateway, *shared, claimants, draft.listeners[name], draft.authorities, draft.warrants
+            gateway,
+            *shared,
+            claimants,
+            draft.listeners[name],
+            draft.authorities,
+            draft.warrants,
+            draft.access[name],
         )
         for name, gateway in gateways.items()
     }
@@ -346,7 +377,11 @@ def _with_statuses(draft: Plan, previous: Plan, now: datetime) -> Plan:
     current = {
         ref: planned.status
         for ref in draft.replanned
-        if (planned := draft.permissions.get(ref) or draft.claimants.get(ref))
+        if (
+            planned := draft.permissions.get(ref)
+            or draft.claimants.get(ref)
+            or draft.policies.get(ref)
+        )
     }
     instants = [draft.next_change, *_renewals(draft)]
     for ref, key in draft.signing_keys.items():

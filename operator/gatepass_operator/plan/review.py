@@ -9,6 +9,7 @@ from gatepass.resources.gateway import Gateway
 from gatepass.resources.permission import Permission
 from gatepass.resources.secret import Secret
 from gatepass.resources.signing_key import SigningKey
+from gatepass_operator.plan.access import StoredPolicy, resolve_policies
 from gatepass_operator.plan.claimants import Claiming, Setting
 from gatepass_operator.plan.claims import resolve_claimants
 from gatepass_operator.plan.gateways import counting_gateways, gateway_fault, with_gateway
@@ -96,12 +97,19 @@ def _claim_findings(
     for ref, claimant in claimants.items():
         for remark in claimant.remarks:
             yield Finding(ref, remark.field, StatusReason.IN_FORCE, remark.message)
-        for fault in claimant.faults:
-            reason, message = fault.reason, fault.message
-            if reason is StatusReason.NOT_DELEGATED:
-                # It names no key, so any that is not among the files may be the one.
-                reason, message = StatusReason.KEY_MISSING, f"among these files, {message}"
-            yield Finding(ref, fault.field, reason, message)
+        yield from (_among_files(ref, fault) for fault in claimant.faults)
+    stored = (each for each in everything if isinstance(each, StoredPolicy))
+    for ref, policy in resolve_policies(stored, setting).items():
+        if policy.fault:
+            yield _among_files(ref, policy.fault)
+
+
+def _among_files(ref: Ref, fault: Fault) -> Finding:
+    reason, message = fault.reason, fault.message
+    if reason is StatusReason.NOT_DELEGATED:
+        # It names no key, so any that is not among the files may be the one.
+        reason, message = StatusReason.KEY_MISSING, f"among these files, {message}"
+    return Finding(ref, fault.field, reason, message)
 
 
 def _faults(

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from gatepass.permissions.bundle import Route, ServedBackend
 from gatepass.permissions.claims import Service
 from gatepass.resources.aauth_policy import AAuthPolicy
+from gatepass.resources.backend import Backend
 from gatepass.resources.base import Ref
 from gatepass.resources.gateway import Gateway
 from gatepass_operator.plan.claimants import Claimant, Setting
@@ -151,7 +152,7 @@ def _backend_problem(wanted: Ref, backend: Claimant | None, gateway: Gateway) ->
         return f"there is no {wanted}"
     if not isinstance(backend.service, ServedBackend):
         return f"{wanted} is not in force"
-    if not backend.service.is_inspected:
+    if not (isinstance(backend.resource, Backend) and backend.resource.spec.kind in ("http", "ws")):
         return f"{wanted} is not of kind `http` or `ws`"
     if backend.gateway != gateway.metadata.name:
         return f"{wanted} is served by Gateway {backend.gateway}"

@@ -31,7 +31,7 @@ def service_of(
     )
     if not isinstance(resource, Backend):
         return service
-    reach = _reach(resource.spec.url.destination, signers) if resource.spec.url else ()
+    reach = reach_of(resource.spec.url.destination, signers) if resource.spec.url else ()
     if isinstance(kept, ServedBackend) and kept.reach == reach:
         return kept
     return ServedBackend(
@@ -56,7 +56,7 @@ def _spec(resource: Readable) -> dict[str, Any]:
     return resource.spec.model_dump(mode="json", by_alias=True, exclude_defaults=True)
 
 
-def _reach(url: Destination, signers: Sequence[Signer] | None) -> tuple[PinnedDelegation, ...]:
+def reach_of(url: Destination, signers: Sequence[Signer] | None) -> tuple[PinnedDelegation, ...]:
     if signers is None:
         return (PinnedDelegation(destination=url),)
     return tuple(each for signer in signers for each in signer.reach(url))

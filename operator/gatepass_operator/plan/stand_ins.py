@@ -9,6 +9,7 @@ from pydantic import InstanceOf
 from gatepass.destinations import Destination, parse_destination
 from gatepass.errors import InvalidValueError
 from gatepass.resources.aauth_policy import AAuthPolicy
+from gatepass.resources.access_policy import AccessPolicy, AccessPolicySpec
 from gatepass.resources.backend import MAX_HOSTS, Backend
 from gatepass.resources.base import Metadata, Resource
 from gatepass.resources.db_service import DBService
@@ -61,10 +62,26 @@ class InvalidPolicy(Resource):
         )
 
 
+class InvalidAccessPolicy(Resource):
+    kind = AccessPolicy.kind
+
+    gateway_ref: str | None = None
+    last: InstanceOf[AccessPolicySpec] | None = None
+    """Its spec, if that is valid, as when it is only being deleted."""
+
+    @classmethod
+    def of(cls, metadata: Metadata, spec: Mapping[str, Any]) -> Self:
+        last = None
+        with suppress(ValueError):
+            last = AccessPolicySpec.model_validate(spec)
+        gateway_ref = str(spec.get("gatewayRef") or "") or None
+        return cls(metadata=metadata, gateway_ref=gateway_ref, last=last)
+
+
 StandIn = InvalidService | InvalidBackend | InvalidPolicy
 
 
-def stand_in_for(kind: str, metadata: Metadata, spec: Mapping[str, Any]) -> StandIn | None:
+def stand_in_for(kind: str, metadata: Metadata, spec: Mapping[str, Any]) -> Resource | None:
     match kind:
         case DBService.kind:
             return InvalidService.of(metadata, spec.get("upstream"))
@@ -72,6 +89,8 @@ def stand_in_for(kind: str, metadata: Metadata, spec: Mapping[str, Any]) -> Stan
             return InvalidBackend.of(metadata, spec)
         case AAuthPolicy.kind:
             return InvalidPolicy.of(metadata, spec)
+        case AccessPolicy.kind:
+            return InvalidAccessPolicy.of(metadata, spec)
     return None
 
 

@@ -19,6 +19,7 @@ class StatusReason(StrEnum):
     CONFLICT = "Conflict"
     TOO_MANY_ROWS = "TooManyRows"
     TOO_MANY_CLAIMS = "TooManyClaims"
+    TOO_LARGE = "TooLarge"
     SECRET_MISSING = "SecretMissing"  # noqa: S105
     SECRET_INVALID = "SecretInvalid"  # noqa: S105
     GATEWAY_MISSING = "GatewayMissing"
