@@ -1,5 +1,6 @@
 """People who have logged in, and what their certificates say of them."""
 
+import json
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -22,10 +23,9 @@ from gatepass.pki.certificates import (
     role_of,
 )
 
-MAX_GROUPS = 256
 MAX_GROUP_BYTES = 256
-MAX_GROUPS_BYTES = 8192
-"""Of all groups together, which travel in a certificate, in signed rows and in headers."""
+MAX_GROUPS_BYTES = 3400
+"""Of all groups together, as a JSON list: they must fit in the signed text of a permission."""
 
 _IDENTITY = "urn:gatepass:identity:"
 _GROUP = "urn:gatepass:group:"
@@ -98,13 +98,13 @@ def person_of(
 def check_groups(groups: Iterable[str]) -> tuple[str, ...]:
     """Sorted, without repeats. None is ever dropped to fit: a `forbid` may depend on it."""
     distinct = tuple(sorted(set(groups)))
-    sizes = [len(group.encode(errors="replace")) for group in distinct]
-    if len(distinct) > MAX_GROUPS or sum(sizes) > MAX_GROUPS_BYTES:
+    if len(json.dumps(distinct)) > MAX_GROUPS_BYTES:
         raise InvalidValueError(
-            f"a person can be in at most {MAX_GROUPS} groups, of {MAX_GROUPS_BYTES:,} bytes in all"
+            f"these {len(distinct)} groups take over {MAX_GROUPS_BYTES:,} bytes; have the issuer "
+            "send only those that policies use"
         )
-    for group, size in zip(distinct, sizes, strict=True):
-        if not 0 < size <= MAX_GROUP_BYTES or not group.isprintable():
+    for group in distinct:
+        if not group.isprintable() or not 0 < len(group.encode()) <= MAX_GROUP_BYTES:
             raise InvalidValueError(
                 f"{group[:80]!r} cannot name a group: use 1 to {MAX_GROUP_BYTES} bytes, and no "
                 "control character"
