@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from gatepass_cli.commands.login import GatewayOption
 from gatepass_cli.commands.options import JsonOption
 
 if TYPE_CHECKING:
@@ -25,9 +26,6 @@ _Command = Annotated[
         metavar="[-- COMMAND...]", help="Run this, and end with it. {port} stands for the port."
     ),
 ]
-_Gateway = Annotated[
-    str | None, typer.Option(metavar="HOST:PORT", help="Default: that of the latest login.")
-]
 _Port = Annotated[
     int, typer.Option(min=0, max=65535, metavar="PORT", help="On 127.0.0.1. 0 is a free one.")
 ]
@@ -36,7 +34,7 @@ _Backend = Annotated[str | None, typer.Option(metavar="NAME", help="One of its b
 _Hint = Annotated[str | None, typer.Option(metavar="LABEL", help="Selects one of its backends.")]
 
 
-def ls(gateway: _Gateway = None, as_json: JsonOption = False) -> None:
+def ls(gateway: GatewayOption = None, as_json: JsonOption = False) -> None:
     """List what you may reach, or may ask for."""
     from gatepass import service
     from gatepass.people.grants import list_resources
@@ -69,7 +67,7 @@ def db_proxy(
     name: _Name,
     command: _Command = None,
     port: _Port = 0,
-    gateway: _Gateway = None,
+    gateway: GatewayOption = None,
     instance: _Instance = None,
 ) -> None:
     """Serve a PostgreSQL or MySQL database on a local port."""
@@ -81,7 +79,7 @@ def tcp_proxy(
     name: _Name,
     command: _Command = None,
     port: _Port = 0,
-    gateway: _Gateway = None,
+    gateway: GatewayOption = None,
     instance: _Instance = None,
     backend: _Backend = None,
     hint: _Hint = None,
@@ -97,7 +95,7 @@ def mcp_proxy(
         int | None,
         typer.Option(min=0, max=65535, metavar="PORT", help="Serve HTTP here, in place of stdio."),
     ] = None,
-    gateway: _Gateway = None,
+    gateway: GatewayOption = None,
     instance: _Instance = None,
     backend: _Backend = None,
 ) -> None:
@@ -116,7 +114,7 @@ def kube(
         Path | None, typer.Option(metavar="FILE", help="Default: a temporary file.")
     ] = None,
     port: _Port = 0,
-    gateway: _Gateway = None,
+    gateway: GatewayOption = None,
 ) -> None:
     """Write a kubeconfig for a cluster, and serve it until interrupted."""
     _run(_kube(name, command, kubeconfig, port, gateway))
