@@ -18,6 +18,7 @@ from gatepass_cli.commands import (
     explain,
     gateway,
     keygen,
+    login,
     migrate,
     people,
     permission,
@@ -42,6 +43,9 @@ app = typer.Typer(
 app.command(context_settings={"allow_interspersed_args": False})(up.up)
 app.command()(status.status)
 app.command()(explain.explain)
+app.command()(login.login)
+app.command()(login.logout)
+app.command()(login.whoami)
 app.command()(people.ls)
 app.command()(people.kube)
 app.command()(approvals.request_access)
@@ -54,6 +58,7 @@ app.command()(sidecar.sidecar)
 app.command()(connector.connector)
 app.command()(roles.operator)
 app.command()(roles.authority)
+app.command()(login.dev_issuer)
 app.add_typer(aauth.app, name="aauth")
 app.add_typer(audit.app, name="audit")
 app.add_typer(auth.app, name="auth")

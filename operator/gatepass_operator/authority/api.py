@@ -25,6 +25,7 @@ from gatepass_operator.authority.answering import Authenticate, Bearer, Peers
 from gatepass_operator.authority.deriving import Deriver
 from gatepass_operator.authority.enrolling import Enroller
 from gatepass_operator.authority.granting import Granter
+from gatepass_operator.authority.login import Logins
 from gatepass_operator.authority.policies import Policies, PublishedPolicies
 from gatepass_operator.authority.requests import Requests
 from gatepass_operator.authority.spent_tokens import SpentTokens
@@ -90,7 +91,8 @@ class Authority:
         shared = self._audit, self.repeats, self.peers, self._policies
         requests = Requests(keyring, self._database, *shared, self._read_secret)
         granter = Granter(keyring, pool, *shared, requests.standing_approval)
-        parts = admissions, deriver, Announcer(keyring, pool), requests, granter
+        logins = Logins(keyring, pool, *shared)
+        parts = admissions, deriver, logins, Announcer(keyring, pool), requests, granter
         routes = [*(route for part in parts for route in part.routes()), *more]
         try:
             async with (
