@@ -14,6 +14,7 @@ from gatepass.destinations import parse_destination
 from gatepass.errors import InvalidValueError
 from gatepass.globs import MAX_ALTERNATIVES, Globs, compile_globs
 from gatepass.http.paths import Path, PathGlobs, read_path
+from gatepass.permissions.parts import omitted_if_empty
 from gatepass.pki.nodes import check_instance
 from gatepass.resources.backend import (
     MAX_DATAGRAM_BYTES,
@@ -110,7 +111,7 @@ class Offer(Terms):
 
     kind: Kind
     """`postgres`, `mysql` and `mcp` serve only their own kind, so nothing reaches them unread."""
-    is_stdio: StrictBool = False
+    is_stdio: StrictBool = omitted_if_empty(False)
     """For `mcp`: each stream is the standard input and output of a process of its own."""
     uses_tls: StrictBool = False
     authority: Annotated[StrictStr, Field(max_length=300), AfterValidator(_check_authority)] = ""

@@ -40,7 +40,7 @@ class McpTerms(Model):
         description="Globs for the prompts that callers may see and get.",
     )
     approval_timeout: Annotated[Duration, at_most("1h")] = Field(
-        default=timedelta(minutes=5),
+        default=timedelta(minutes=2),
         description="How long a call waits for approval. At most `1h`.",
     )
     log_arguments: Literal["digest", "full"] = Field(

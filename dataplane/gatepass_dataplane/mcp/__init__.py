@@ -1,0 +1,1 @@
+"""Backends of kind `mcp`: each message is read, judged and recorded."""
