@@ -24,9 +24,10 @@ class PostgresInspector:
         self, audit: AuditLog, approvals: Approvals, database: Database, notices: Notices
     ) -> None:
         """It subscribes to `notices`, so make it before they run."""
-        ledger = Ledger(audit)
+        self.ledger = ledger = Ledger(audit)
+        self.budget = budget = Budget()
         cancels = Cancels(ledger, database, notices)
-        self._shared = Shared(ledger, approvals, cancels, Analyst(), Budget(), Policies())
+        self._shared = Shared(ledger, approvals, cancels, Analyst(), budget, Policies())
 
     def open(self, passage: Passage, terms: DatabaseTerms) -> DatabaseCarrier:
         return Connection(passage, terms, self._shared)
