@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Coroutine, Sequence
+from collections.abc import Callable, Coroutine, Sequence
 from datetime import datetime
 from typing import Any
 
@@ -34,6 +34,8 @@ class Forwarder:
         self.ledger = Ledger(audit)
         self.streams: set[Run] = set()
         """Those that have lasted long enough to be recorded, and to be worth reviewing."""
+        self.readers: dict[str, Callable[[Exchange, Ask, Sequence[Caller], Entrance], None]] = {}
+        """By kind of Backend: what reads a request's body, and then makes its `Run` itself."""
         self._tasks: set[asyncio.Task[None]] = set()
         self._outside_denials, self._denied_at = 0.0, time.monotonic()
         self._is_review_due = False
@@ -44,6 +46,9 @@ class Forwarder:
     ) -> None:
         """Under the first of `callers` that may. Raises `ProblemError` if there is no Backend."""
         target, outlet = entrance.target(), None
+        if (reader := self.readers.get(target.terms.spec.kind)) and callers[0].row:
+            reader(exchange, ask, callers, entrance)
+            return
         try:
             target.rules.check(ask)
             outlet = target.upstreams.choose(ask)

@@ -1,12 +1,14 @@
 """What the gateway sees of this package."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
+from gatepass.approvals.asking import Approvals
 from gatepass.permissions.claims import Claim
+from gatepass.pki.ca import Credential
 from gatepass.registry.database import Database
 from gatepass.service import wait_for_event
 from gatepass_dataplane.aauth.guards import Guards
@@ -19,15 +21,20 @@ from gatepass_dataplane.gateway import metrics
 from gatepass_dataplane.gateway.gate import Gate
 from gatepass_dataplane.gateway.inspection import BackendTerms, Carrier, Passage
 from gatepass_dataplane.http.server import ClientConnection
+from gatepass_dataplane.mcp.inspector import McpInspector
 
 
 class HttpInspector:
     rivals: Sequence[Claim] = ()
 
-    def __init__(self, gate: Gate, database: Database) -> None:
+    def __init__(
+        self, gate: Gate, database: Database, approvals: Approvals, signer: Callable[[], Credential]
+    ) -> None:
         self._guards = Guards(database, gate.resolver)
         self._catalogue = Catalogue(gate, self._guards)
         self._forwarder = Forwarder(gate.audit)
+        self._mcp = McpInspector(gate, self._forwarder, approvals, signer)
+        self._forwarder.readers["mcp"] = self._mcp.forward
         self._tunnels: set[ClientConnection] = set()
         self.listener = Listener(
             gate.terms, partial(OutsideHandler, self._catalogue, self._forwarder)
@@ -58,6 +65,7 @@ class HttpInspector:
                 await self._guards.run()
         finally:
             await self._forwarder.close()
+            self._mcp.close()
             self._catalogue.close()
 
     async def drain(self, timeout: float) -> None:

@@ -201,7 +201,8 @@ class Gateway:
         approvals = Approvals(database, notices, self._audit, self._signer, self._authorities)
         inspector = PostgresInspector(self._audit, approvals, database, notices)
         self._gate.databases = inspector
-        self._gate.backends = self._http = HttpInspector(self._gate, database)
+        self._http = HttpInspector(self._gate, database, approvals, self._signer)
+        self._gate.backends = self._http
         holders = Holders(self._authorizer, database, self._config.authority, self._signer)
         self._gate.reserved[PERMISSIONS_HOST] = PermissionsDoor(self._gate, holders)
         return [approvals.run(), inspector.run(), self._http.run(), holders.run()]
