@@ -67,9 +67,8 @@ class Desk:
             return
         backend, warrant = self._as_judged(order), self._warrants.of(order.service)
         offers = {backend.name: backend.offer} if backend else {}
-        if objection := check_order(
-            order, replace(self.catalogue, offers=offers), warrant, utc_now()
-        ):
+        catalogue, authorities = replace(self.catalogue, offers=offers), self._warrants.authorities
+        if objection := check_order(order, catalogue, warrant, utc_now(), authorities):
             _object(request, objection, _describe(order))
         elif backend:
             await self._relay(request, backend, _describe(order))
