@@ -18,7 +18,9 @@ from gatepass.registry.database import Database, DatabaseRole
 from gatepass.registry.notices import Notices
 from gatepass.times import utc_now
 from gatepass_cli.main import main
+from gatepass_operator.authority import requests_book, webhook
 from gatepass_operator.state import StateFolder
+from tests.approvals.replicas import Replicas
 from tests.support.waiting import DEADLINE, eventually
 
 
@@ -30,20 +32,20 @@ async def end(task):
 
 class Desk:
     def __init__(self, books, stack):
-        self.books, self.sql, self._stack = books, books.sql, stack
+        self.books, self.sql, self.stack = books, books.sql, stack
 
     def issue(self, role, age=timedelta()):
         return self.books.ca.issue(role, utc_now() - age)
 
     def start(self, job):
         task = asyncio.create_task(job)
-        self._stack.push_async_callback(end, task)
+        self.stack.push_async_callback(end, task)
         return task
 
     async def gateway(self, url=None, *, audit_url=None, listens=True, credential=None):
         database = Database(url or self.books.url, DatabaseRole.GATEWAY)
         notices, credential = Notices(database, {}), credential or self.issue(Role.GATEWAY)
-        self.audit = await self._stack.enter_async_context(self.books.log(url=audit_url))
+        self.audit = await self.stack.enter_async_context(self.books.log(url=audit_url))
         self.approvals = Approvals(
             database, notices, self.audit, lambda: credential, lambda: self.books.authorities
         )
@@ -110,6 +112,13 @@ async def empty_desk(books, state):
 async def desk(empty_desk):
     await empty_desk.gateway()
     return empty_desk
+
+
+@pytest.fixture
+def replicas(empty_desk, monkeypatch):
+    monkeypatch.setattr(requests_book, "POLL_SECONDS", 0.05)
+    monkeypatch.setattr(webhook, "POLL_SECONDS", 0.05)
+    return Replicas(empty_desk)
 
 
 @pytest.fixture

@@ -64,7 +64,8 @@ async def test_a_script_lists_a_request_and_denies_it(desk, gatepass):
         "outcome": "waiting",
     }
     denied = json.loads((await gatepass("deny", filed.id, "--json")).stdout)
-    assert denied == listed | {"decision": "denied", "by": ME, "comment": ""}
+    ended = {"outcome": "denied", "denied_by": ME}
+    assert denied == listed | ended | {"decision": "denied", "by": ME, "comment": ""}
     assert (await filed.answer).result is Result.DENIED
     assert json.loads((await gatepass("requests", "--json")).stdout) == []
     assert (await gatepass("requests")).stdout == "nothing waits for approval\n"

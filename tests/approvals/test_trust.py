@@ -133,7 +133,7 @@ STATEMENTS = {
     ("role", "rights"),
     [
         (DatabaseRole.GATEWAY, {"file", "end", "prune", "read decisions"}),
-        (DatabaseRole.CONTROL, {"read requests", "decide", "read decisions"}),
+        (DatabaseRole.CONTROL, {"file", "end", "read requests", "decide", "read decisions"}),
         (DatabaseRole.AUDITOR, {"read requests", "read decisions"}),
     ],
 )
