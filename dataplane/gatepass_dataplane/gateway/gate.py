@@ -18,7 +18,11 @@ from gatepass.tunnel.server import Peer, Request
 from gatepass_dataplane.gateway import metrics
 from gatepass_dataplane.gateway.authorizer import Authorizer
 from gatepass_dataplane.gateway.callers import Caller, identify
-from gatepass_dataplane.gateway.inspection import BackendInspector, DatabaseInspector
+from gatepass_dataplane.gateway.inspection import (
+    BackendInspector,
+    DatabaseInspector,
+    StreamInspector,
+)
 from gatepass_dataplane.gateway.terms import TermsBook
 from gatepass_dataplane.gateway.upstreams import Resolver
 from gatepass_dataplane.gateway.whereabouts import FRESH_SECONDS, Whereabouts
@@ -43,6 +47,7 @@ class Gate:
     def __init__(self, authorizer: Authorizer, audit: AuditLog, resolver: Resolver) -> None:
         self.authorizer, self.audit, self.resolver = authorizer, audit, resolver
         self.databases: DatabaseInspector | None = None
+        self.mysql: StreamInspector | None = None
         self.backends: BackendInspector | None = None
         self.switchboard: Switchboard | None = None
         self.reserved: dict[str, Callable[[Request], Awaitable[None]]] = {}

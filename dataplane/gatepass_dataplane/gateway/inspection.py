@@ -116,6 +116,17 @@ class DatabaseInspector(Protocol):
     def open(self, passage: Passage, terms: DatabaseTerms) -> DatabaseCarrier: ...
 
 
+class StreamCarrier(Carrier, Protocol):
+    def use(self, terms: BackendTerms) -> None:
+        """The same Backend has changed."""
+
+
+class StreamInspector(Protocol):
+    """For a Backend that, like a database, is dialled once for the whole tunnel."""
+
+    def open(self, passage: Passage, terms: BackendTerms) -> StreamCarrier: ...
+
+
 class BackendInspector(Protocol):
     def open(self, passage: Passage, terms: BackendTerms) -> Carrier:
         """It follows later terms itself."""

@@ -195,12 +195,14 @@ class Gateway:
         from gatepass_dataplane.backends.inspector import HttpInspector
         from gatepass_dataplane.gateway.holders import Holders
         from gatepass_dataplane.gateway.permissions_door import PermissionsDoor
+        from gatepass_dataplane.mysql.inspector import MySqlInspector
         from gatepass_dataplane.postgres.inspector import PostgresInspector
 
         database, notices = self._config.registry.database, self._authorizer.notices
         approvals = Approvals(database, notices, self._audit, self._signer, self._authorities)
         inspector = PostgresInspector(self._audit, approvals, database, notices)
         self._gate.databases = inspector
+        self._gate.mysql = MySqlInspector(inspector.ledger, inspector.budget)
         self._http = HttpInspector(self._gate, database, approvals, self._signer)
         self._gate.backends = self._http
         holders = Holders(self._authorizer, database, self._config.authority, self._signer)

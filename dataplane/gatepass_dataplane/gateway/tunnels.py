@@ -1,9 +1,10 @@
 """The one path of every connection: authenticate, authorize, record, and relay or inspect."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 from gatepass.choices import NO_CHOICES, read_choices
 from gatepass.destinations import parse_destination
@@ -23,7 +24,6 @@ from gatepass_dataplane.gateway.gate import Gate
 from gatepass_dataplane.gateway.inspection import (
     BackendTerms,
     Carrier,
-    DatabaseCarrier,
     DatabaseTerms,
     Passage,
     Terms,
@@ -32,6 +32,7 @@ from gatepass_dataplane.gateway.ways import (
     Limits,
     ProtocolFactory,
     Way,
+    is_mysql,
     is_service,
     protocol_of,
     serves_requests,
@@ -44,8 +45,8 @@ _NOWHERE = Way(Limits(0))
 
 @dataclass(slots=True)
 class _Inspection:
-    carrier: DatabaseCarrier
-    terms: DatabaseTerms
+    use: Callable[[Any], None]
+    terms: Terms
 
 
 async def handle(gate: Gate, request: Request) -> None:
@@ -94,7 +95,7 @@ class _Tunnel:
             self._count(row)
             await self._account.allowed(row, self._claim, self._way.fields)
             self._check()
-            if isinstance(terms, DatabaseTerms) or serves_requests(terms):
+            if isinstance(terms, DatabaseTerms) or is_mysql(terms) or serves_requests(terms):
                 self._inspect(question, row)
             else:
                 await self._relay()
@@ -118,10 +119,10 @@ class _Tunnel:
             return
         self._watch()
         terms = self._terms()
-        if isinstance(terms, DatabaseTerms) and (inspection := self._inspection):
+        if terms and (inspection := self._inspection):
             if terms is not inspection.terms:
                 inspection.terms = terms
-                inspection.carrier.use(terms)
+                inspection.use(terms)
         elif self._gate.backends and serves_requests(terms) and self._grants() != before:
             self._gate.backends.review_grants()
 
@@ -248,11 +249,16 @@ class _Tunnel:
             idle_timeout=self._way.limits.idle_seconds,
             on_closed=self._closed,
         )
-        if isinstance(terms, BackendTerms) and gate.backends:
+        if isinstance(terms, BackendTerms) and serves_requests(terms) and gate.backends:
             self._start(gate.backends.open(passage, terms))
+        elif isinstance(terms, BackendTerms) and is_mysql(terms) and gate.mysql:
+            mysql = gate.mysql.open(passage, terms)
+            self._inspection = _Inspection(mysql.use, terms)
+            self._start(mysql)
         elif isinstance(terms, DatabaseTerms) and gate.databases:
-            self._inspection = _Inspection(gate.databases.open(passage, terms), terms)
-            self._start(self._inspection.carrier)
+            database = gate.databases.open(passage, terms)
+            self._inspection = _Inspection(database.use, terms)
+            self._start(database)
         else:
             raise RefusedError(Deny(Reason.CLAIM_NOT_READY, claim=self._claim))
 

@@ -217,7 +217,12 @@ class Remote(Way):
 
 
 def protocol_of(terms: Terms | None) -> str:
-    return terms.spec.kind if isinstance(terms, BackendTerms) else "tcp"
+    """As a `tunnel_target` scope names it."""
+    return terms.spec.kind if isinstance(terms, BackendTerms) and not is_mysql(terms) else "tcp"
+
+
+def is_mysql(terms: Terms | None) -> bool:
+    return isinstance(terms, BackendTerms) and terms.spec.kind == "mysql"
 
 
 def serves_requests(terms: Terms | None) -> bool:
