@@ -113,7 +113,7 @@ def check_open(tally: Tally, outcome: str | None, decision: Decision) -> None:
         raise UndecidableError(f"{_ended(tally.id, tally.result)} by {', '.join(tally.deciders)}")
     if outcome is not None:
         raise UndecidableError(_ended(tally.id, outcome))
-    if decision.decision == Result.APPROVED:
+    if decision.decision == "approved":
         if tally.request.belongs_to(decision.by):
             raise UndecidableError(f"request {tally.id} is your own; somebody else must approve it")
         if decision.by in tally.approvers:

@@ -42,11 +42,11 @@ class Tally:
 
     @property
     def approvers(self) -> tuple[str, ...]:
-        return tuple(each.by for each, _ in self.votes if each.decision == Result.APPROVED)
+        return tuple(each.by for each, _ in self.votes if each.decision == "approved")
 
     @property
     def denial(self) -> Vote | None:
-        return next((vote for vote in self.votes if vote.decision.decision == Result.DENIED), None)
+        return next((vote for vote in self.votes if vote.decision.decision == "denied"), None)
 
     @property
     def result(self) -> Result | None:
@@ -81,7 +81,7 @@ class Tally:
         decision = Decision.verified(signed, authorities, self.digest, at)
         if decision.decided_at > self.request.expires_at:
             raise NotGenuineError("was made after the request expired")
-        if decision.decision == Result.APPROVED:
+        if decision.decision == "approved":
             if self.request.belongs_to(decision.by):
                 raise NotGenuineError("approves its maker's own request")
             if decision.by in self.approvers:

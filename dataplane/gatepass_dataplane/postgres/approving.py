@@ -93,7 +93,7 @@ class Asker:
             summary=summary,
             details={**fields, **details, "rule": verdict.rule, "message": verdict.message},
             timeout=verdict.timeout,
-            approvals=spec.access.approvals or 1,
+            approvals=(spec.access and spec.access.approvals) or 1,
             on_behalf_of=None if subject is None else str(subject),
         )
         filed: list[str] = []

@@ -114,7 +114,9 @@ class AccessBook:
 
     def _suffices(self, tally: Tally) -> bool:
         bundle = self._policies.bundle(tally.request.details.get(GATEWAY))
-        resource = bundle and bundle.access and bundle.access.resources.get(tally.request.resource)
+        if bundle is None or bundle.access is None:
+            return False
+        resource = bundle.access.resources.get(tally.request.resource)
         return resource is not None and len(tally.approvers) >= resource.approvals
 
     async def _live(
