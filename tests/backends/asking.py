@@ -1,7 +1,7 @@
 """Requests whose `Gatepass-*` headers reach the gateway inside a tunnel, or on its CONNECT."""
 
 import socket
-from contextlib import contextmanager
+from contextlib import AsyncExitStack, contextmanager
 from urllib.parse import urlsplit
 
 import httpx
@@ -9,6 +9,8 @@ from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
 from gatepass.choices import Choices
+from gatepass.people.grants import keep_granted
+from tests.support.people import as_caller, log_in
 from tests.support.policy import permission, signing_key
 from tests.support.served import INTERNAL
 from tests.support.tunnel import read_until
@@ -28,6 +30,26 @@ def choosing(**choices):
 def inside(served):
     """A client whose requests share one tunnel, through a port that the sidecar relays unread."""
     return served.enter(httpx.Client(base_url=f"http://{served.forwarded()}", trust_env=False))
+
+
+@contextmanager
+def _granted_port(installation, session):
+    stack = AsyncExitStack()
+    granting = stack.enter_async_context(keep_granted(session, "Backend default/api"))
+    granted = installation.call(granting)
+    try:
+        with installation.sidecar(installation.up, as_caller(session)) as sidecar:
+            yield str(installation.call(sidecar.forward("127.0.0.1", 0, granted.destination)))
+    finally:
+        installation.call(stack.aclose())
+
+
+def as_person(served, subject="alice", groups=()):
+    """As `inside`, for somebody who has logged in, and whose grant is kept renewed."""
+    installation = served.installation
+    session = log_in(installation.roles.state, installation.up.address, subject, groups)
+    address = served.enter(_granted_port(installation, session))
+    return served.enter(httpx.Client(base_url=f"http://{address}", trust_env=False))
 
 
 def outcome(response):

@@ -10,7 +10,8 @@ from gatepass.resources.manifests import parse_object
 from tests.support.policy import backend, db_service, remote_backend
 
 MIB = 1 << 20
-KINDS = ["http", "ws", "tcp", "udp"]
+KINDS = ["http", "ws", "tcp", "udp", "mcp"]
+CLUSTER = {"kind": "kubernetes", "credentials": {"secretRef": {"name": "a", "key": "b"}}}
 
 
 def spec_of(document):
@@ -25,6 +26,9 @@ def spec_of(document):
         ("ws", "wss://events.test", "wss://events.test", 443, True),
         ("tcp", "cache.test:6379", "tcp://cache.test:6379", 6379, False),
         ("tcp", "tcp://cache.test:443/", "tcp://cache.test:443", 443, False),
+        ("mcp", "https://tools.test/mcp", "https://tools.test/mcp", 443, True),
+        ("mysql", "db.test", "mysql://db.test", 3306, False),
+        ("mysql", "mysql://db.test:3307", "mysql://db.test:3307", 3307, False),
         ("udp", " [2001:db8::1]:53", "udp://[2001:db8::1]:53", 53, False),
     ],
 )
@@ -93,6 +97,15 @@ def test_a_service_has_two_spellings(connector, normal):
         (backend("[::1]", kind="udp"), "with a port and no path"),
         (backend("a.test:1/b", kind="tcp"), "with a port and no path"),
         (backend("a.b.gatepass.internal:80", kind="tcp"), "the Backends' own"),
+        (backend("mysql://a.test/shop", kind="mysql"), "with no path"),
+        (backend("mysql://a.test"), "spec.url: must start with http:// or https://"),
+        (backend(kind="kubernetes"), "spec.credentials: is required for kind `kubernetes`"),
+        (backend(**CLUSTER, headerMode="both"), "headerMode: does nothing"),
+        (backend(**CLUSTER, kubernetes={"groupPrefix": "system:"}), "must not begin with"),
+        (backend(**CLUSTER, kubernetes={"userPrefix": "a b"}), "with no spaces"),
+        (backend(kubernetes={}), "kubernetes: does nothing for kind `http`"),
+        (backend(mcp={"tools": ["*"]}), "mcp: does nothing for kind `http`"),
+        (remote_backend(kind="tcp", mysql={}), "mysql: does nothing for kind `tcp`"),
         (remote_backend(kind="ssh"), "spec.kind: must be"),
         (remote_backend(kind=["tcp"]), "spec.kind: must be"),
         (remote_backend(kind="tcp", allowPaths=["/a"]), "allowPaths: does nothing for kind `tcp`"),

@@ -118,13 +118,13 @@ class Run:
         """A request goes on only while a new one like it would be allowed to the same place."""
         ask, target, outlet = self._ask, self._entrance.target(), self._outlet
         if target is not self._target:
-            if not target.terms.continues(self._target.terms):
+            terms, earlier = target.terms, self._target.terms
+            if terms.spec.kind != earlier.spec.kind or not terms.continues(earlier):
                 raise Reason.POLICY_CHANGED.problem("The Backend has changed. Ask again.")
             target.rules.check(ask)
             outlet = target.upstreams.again(outlet, ask)
         caller = target.admit(self._entrance.renewed(self._caller), outlet, ask)
-        impersonates = target.impersonates or self._target.impersonates
-        if impersonates and caller.headers != self._caller.headers:
+        if target.impersonates and caller.headers != self._caller.headers:
             raise Reason.POLICY_CHANGED.problem("The caller goes by another name now. Ask again.")
         if caller.until is not None:
             self._owner.review_at(caller.until)
