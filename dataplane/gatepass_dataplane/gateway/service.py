@@ -18,7 +18,8 @@ from gatepass.destinations import Destination
 from gatepass.errors import GatepassError, InvalidValueError
 from gatepass.files import read_file
 from gatepass.health import serve_health
-from gatepass.joining.reach import AUTHORITY_HOST
+from gatepass.joining.announcements import report_forever
+from gatepass.joining.reach import AUTHORITY_HOST, directly
 from gatepass.logs import get_logger
 from gatepass.permissions.bundle import MAX_BUNDLE_BYTES, Bundle, GatewaySettings
 from gatepass.permissions.packing import INDEX, unpack
@@ -155,6 +156,8 @@ class Gateway:
                 )
             if switchboard := self._gate.switchboard:
                 jobs.append(switchboard.run())
+            if self._bundle and config.authority:
+                jobs.append(report_forever(directly(config.authority), self._ca_pem, self._signer))
             await stack.enter_async_context(background(*jobs))
             if config.metrics:
                 health = serve_health(config.metrics, self._why_not_ready, self._revisions)
@@ -212,6 +215,9 @@ class Gateway:
     def _signer(self) -> Credential:
         assert self._credential is not None
         return self._credential
+
+    def _ca_pem(self) -> bytes:
+        return bundle.authorities.encode() if (bundle := self._authorizer.bundle) else b""
 
     def _authorities(self) -> Authorities:
         bundle = self._authorizer.bundle
