@@ -8,7 +8,7 @@ from pathlib import Path
 
 import uvloop
 
-from hack.bench import backends, cluster, connectors, control, databases, policies, tunnels
+from hack.bench import backends, cluster, connectors, control, databases, grants, policies, tunnels
 from tests.support.roles import Roles
 
 BENCHMARKS = {
@@ -22,6 +22,7 @@ BENCHMARKS = {
     "connector-crowd": connectors.crowd,
     "connector-failover": connectors.failover,
     "policies": policies.costs,
+    "grants": grants.rate,
     "revocation": control.revocation,
     "memory": control.idle_memory,
     "plan": control.one_change,

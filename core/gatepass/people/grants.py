@@ -66,7 +66,10 @@ async def list_resources(session: Session) -> list[Listed]:
     try:
         return [
             Listed(
-                *(each[name] for name in ("key", "kind", "namespace", "name")),
+                key=each["key"],
+                kind=each["kind"],
+                namespace=each["namespace"],
+                name=each["name"],
                 destination=parse_destination(each["destination"]),
                 environment=each["environment"],
                 needs_approval=each["needs_approval"],

@@ -120,7 +120,8 @@ class Granter:
 
         assert access.login is not None
         ends = min(now + access.login.grant_ttl, (approval or person).not_after, person.not_after)
-        subject, rests_on = Subject(person.identity, _key_of(http)), approval and approval.id
+        subject = Subject(person.identity, _key_of(http))
+        rests_on = approval.id if approval else None
         row = personal_row(subject, person.groups, resource, person.gateway, now, ends, rests_on)
         record = await self._record(person, row, ruling.policies)
         if not await self._rows.write(certified(row, self._keyring.credential(Role.AUTHORITY))):
