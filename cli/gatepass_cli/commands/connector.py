@@ -30,7 +30,7 @@ def connector(
 
     if check:
         for backend in load(config).setup.backends:
-            print(f"{backend.name}\t{backend.offer.kind}\t{backend.url}")
+            print(f"{backend.name}\t{backend.offer.kind}\t{backend.whereabouts}")
         return
     configure_logs(log_level.number, form="text" if sys.stderr.isatty() else "json")
     run_until_stopped(ConnectorProcess(config, state).run())

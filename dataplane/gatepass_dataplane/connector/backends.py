@@ -1,18 +1,19 @@
 """A backend as the connector's file declares it: where it is, and what is offered of it."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, NamedTuple
 
+from pydantic import Field, StrictBool, StrictInt, StrictStr
 from pydantic.alias_generators import to_camel
 
 from gatepass.connectors.offers import SPOKEN_IN_HTTP, Kind, Offer, Terms
 from gatepass.destinations import Destination
 from gatepass.errors import InvalidValueError
 from gatepass.resources.base import Fault
-from gatepass.resources.fields import written_as
+from gatepass.resources.fields import matching, written_as
 from gatepass.resources.urls import parse_url
 
 _MAX_SOCKET_PATH_BYTES = 107
@@ -43,6 +44,11 @@ _ONLY_FOR = {
     "max_datagram_bytes": ("udp",),
     "idle_timeout": ("http", "ws", "tcp", "udp", "mcp"),
 }
+_OF_COMMANDS = ("env", "directory", "run_as", "max_processes", "show_stderr")
+
+_Text = Annotated[StrictStr, Field(max_length=32 << 10), matching(r"[^\x00]*", "text with no NUL")]
+_Variable = Annotated[StrictStr, matching(r"[A-Za-z_][A-Za-z0-9_]*", "a variable's name")]
+_Directory = Annotated[StrictStr, matching(r"/[^\x00]*", "a whole path")]
 
 
 class Location(NamedTuple):
@@ -83,19 +89,35 @@ def _socket_path(path: str) -> Path:
     return Path(path)
 
 
+_Url = Annotated[Location, written_as("URL", parse_location, str, native=Location, max_length=1024)]
+
+
 class LocalBackend(Terms):
-    url: Annotated[
-        Location, written_as("URL", parse_location, str, native=Location, max_length=1024)
-    ]
+    url: _Url | None = None
     kind: Kind | None = None
     """Without it, the scheme decides."""
+    command: tuple[_Text, ...] | None = Field(
+        default=None, min_length=1, max_length=256, repr=False
+    )
+    """In place of `url`: an MCP server that speaks stdio. No shell reads it."""
+    env: Mapping[_Variable, _Text] = Field(default={}, max_length=256, repr=False)
+    directory: _Directory = "/"
+    run_as: Annotated[StrictInt, Field(ge=1, lt=(1 << 32) - 1)] | None = None
+    max_processes: StrictInt = Field(default=16, ge=1, le=1024)
+    show_stderr: StrictBool = False
+
+    @property
+    def whereabouts(self) -> str:
+        """For logs. A command's arguments may hold a secret."""
+        return self.command[0] if self.command else str(self.url)
 
     @cached_property
     def offer(self) -> Offer:
         terms = {name: getattr(self, name) for name in Terms.model_fields}
+        if (url := self.url) is None:
+            return Offer(**terms, kind="mcp", is_stdio=True, authority="localhost")
         if self._kind not in SPOKEN_IN_HTTP:
             return Offer(**terms, kind=self._kind)
-        url = self.url
         return Offer(
             **terms,
             kind=self._kind,
@@ -106,19 +128,34 @@ class LocalBackend(Terms):
 
     @property
     def _kind(self) -> Kind:
-        return self.kind or _KINDS[self.url.scheme][0]
+        return self.kind or self._kinds[0]
+
+    @property
+    def _kinds(self) -> tuple[Kind, ...]:
+        return _KINDS[self.url.scheme] if self.url else ("mcp",)
 
     def faults(self) -> Iterator[Fault]:
-        kinds = _KINDS[self.url.scheme]
-        if not self.url.scheme and self.kind not in kinds:
+        yield from self._faults_of_kind()
+        for name in _OF_COMMANDS:
+            if self.url and name in self.model_fields_set:
+                yield Fault((to_camel(name),), "goes only with `command`")
+        for index, method in enumerate(self.allow_methods):
+            if method in ("CONNECT", "TRACE"):
+                yield Fault(("allowMethods", index), f"{method} is never forwarded")
+
+    def _faults_of_kind(self) -> Iterator[Fault]:
+        kinds = self._kinds
+        if not (self.url or self.command):
+            yield Fault(("url",), "is required, unless there is a `command`")
+        elif self.url and self.command:
+            yield Fault(("command",), "give this or `url`, not both")
+        elif self.url and not self.url.scheme and self.kind not in kinds:
             # To guess tcp would let bytes reach an HTTP server or a database unread.
             yield Fault(("url",), "needs a scheme, or a `kind` of tcp, udp, postgres or mysql")
         elif self._kind not in kinds:
-            yield Fault(("kind",), f"must be {' or '.join(kinds)} for this `url`")
+            given = "this `url`" if self.url else "a `command`"
+            yield Fault(("kind",), f"must be {' or '.join(kinds)} for {given}")
         else:
             for name, suited in _ONLY_FOR.items():
                 if name in self.model_fields_set and self._kind not in suited:
                     yield Fault((to_camel(name),), f"does nothing for kind `{self._kind}`")
-        for index, method in enumerate(self.allow_methods):
-            if method in ("CONNECT", "TRACE"):
-                yield Fault(("allowMethods", index), f"{method} is never forwarded")

@@ -8,6 +8,7 @@ import asyncio
 import os
 import time
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import AsyncExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -25,6 +26,7 @@ from gatepass.tunnel.server import Request
 from gatepass_dataplane.connector import metrics
 from gatepass_dataplane.connector.backends import LocalBackend
 from gatepass_dataplane.connector.checking import Catalogue, Objection, Warrants, check_order
+from gatepass_dataplane.connector.commands import Commands
 from gatepass_dataplane.gateway import upstreams
 
 # Less than a gateway waits by default, so that it blames the backend and not the connector.
@@ -46,6 +48,7 @@ class Desk:
         self._replaced: dict[str, tuple[LocalBackend, float]] = {}
         self._warrants = warrants
         self._resolver = resolver
+        self._commands = Commands()
 
     def offer(
         self, services: Sequence[str], instance: str, backends: Iterable[LocalBackend]
@@ -71,7 +74,8 @@ class Desk:
         if objection := check_order(order, catalogue, warrant, utc_now(), authorities):
             _object(request, objection, _describe(order))
         elif backend:
-            await self._relay(request, backend, _describe(order))
+            async with AsyncExitStack() as stack:
+                await self._relay(request, backend, order, stack)
 
     def _as_judged(self, order: Order) -> LocalBackend | None:
         """Rules and address go together, so old rules never reach a new address."""
@@ -81,15 +85,21 @@ class Desk:
         old, until = self._replaced.get(order.offer_revision, (current, 0.0))
         return old if time.monotonic() < until else current
 
-    async def _relay(self, request: Request, backend: LocalBackend, about: dict[str, str]) -> None:
-        ended = asyncio.Event()
+    async def _relay(
+        self, request: Request, backend: LocalBackend, order: Order, stack: AsyncExitStack
+    ) -> None:
+        ended, about = asyncio.Event(), _describe(order)
         relay = Relay(request.stream, on_closed=lambda _: ended.set())
         try:
             async with asyncio.timeout(DIAL_SECONDS):
-                await self._dial(backend, relay.far_protocol)
+                if backend.command:
+                    running = self._commands.running(backend, order.row, relay.far_protocol)
+                    await stack.enter_async_context(running)
+                else:
+                    await self._dial(backend, relay.far_protocol)
         except OSError as error:
             why = _cause(error)
-            log.warning("cannot reach a backend", url=str(backend.url), error=why, **about)
+            log.warning("cannot reach a backend", url=backend.whereabouts, error=why, **about)
             metrics.ORDERS.labels("unreachable").inc()
             message = f"the connector cannot reach its backend {backend.name}: {why}"
             request.refuse(Refusal(502, orders.UNREACHABLE, message))
@@ -122,6 +132,7 @@ class Desk:
                 return relay.cut("shutdown")
 
     async def _dial(self, backend: LocalBackend, protocol: Callable[[], asyncio.Protocol]) -> None:
+        assert backend.url is not None
         address = backend.url.address
         if isinstance(address, Path):
             await asyncio.get_running_loop().create_unix_connection(protocol, str(address))
