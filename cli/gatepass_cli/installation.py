@@ -13,13 +13,18 @@ from gatepass.pki.ca import Credential
 from gatepass.pki.certificates import Role
 from gatepass.registry.database import Database, DatabaseRole
 from gatepass_operator.plan.reports import Report
+from gatepass_operator.rotation.steps import Site
 
 
-class Installation(Protocol):
+class Installation(Site, Protocol):
     def database(self, role: DatabaseRole | None) -> Database:
         """None keeps the owner's rights."""
 
-    def authorities(self) -> list[x509.Certificate]: ...
+    def authorities(self) -> list[x509.Certificate]:
+        """Those that are trusted, the signing one first."""
+
+    def audit_authorities(self) -> list[x509.Certificate]:
+        """Those and the retired ones, for audit chains alone."""
 
     def anchor(self) -> bytes | None: ...
 
@@ -43,7 +48,7 @@ class Overview:
 def open_installation(
     state: Path | None, *, as_owner: bool = False
 ) -> AbstractAsyncContextManager[Installation]:
-    """`as_owner` is needed for the owner's rights in Postgres, and for `issue`."""
+    """`as_owner` is needed for the owner's rights in Postgres, for `issue`, and for a rotation."""
     if state is None:
         from gatepass_cli.cluster.installation import open_cluster
 

@@ -17,6 +17,7 @@ from gatepass.resources.gateway import Gateway
 from gatepass.resources.manifests import Manifests, parse_files
 from gatepass.resources.problems import InvalidResourcesError
 from gatepass.resources.reading import find_manifests, read_paths
+from gatepass.resources.secret import Secret
 from gatepass.resources.signing_key import SigningKey
 from gatepass_operator.authority.enrolments import Enrolment
 from gatepass_operator.plan.claims import INSPECTION_CA
@@ -85,6 +86,11 @@ class FileSource:
             }
             self._gathered = resources, found
         return self._gathered
+
+    async def read_secret(self, name: str, key: str) -> bytes | None:
+        """An entry of one of the administrator's Secrets."""
+        secret = self._manifests.resources.get(Ref(Secret.kind, ADMIN_NAMESPACE, name))
+        return secret.values.get(key) if isinstance(secret, Secret) else None
 
     def is_live(self, enrolment: Enrolment) -> bool:
         return enrolment.holder == self.holder

@@ -11,7 +11,6 @@ from gatepass.destinations import Destination
 from gatepass.errors import GatepassError
 from gatepass.logs import get_logger
 from gatepass.pki.ca import Credential
-from gatepass.pki.certificates import load_certificates
 from gatepass.pki.trust import Trust
 from gatepass.service import background, wait_for_event
 from gatepass.times import utc_now
@@ -32,30 +31,16 @@ async def serve_https(
     issue: Callable[[], Awaitable[Credential]],
     *,
     trust: Trust | None = None,
-    clients_ca_pem: bytes | None = None,
     knows_clients: bool = False,
 ) -> AsyncIterator[Destination]:
     """The certificate is renewed at half life, and whenever `trust` changes.
 
     With `knows_clients`, a client may show a certificate, which must then be from `trust`.
     """
-    if clients_ca_pem is not None:
-        trust, knows_clients = Trust(load_certificates(clients_ca_pem)), True
     trusted = Trust(()) if trust is None else trust
-
-    def new_context() -> ssl.SSLContext:
-        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-        context.minimum_version = ssl.TLSVersion.TLSv1_2
-        # A resumed session would skip the check of its client's issuer.
-        context.options |= ssl.OP_NO_TICKET
-        context.num_tickets = 0
-        if knows_clients:
-            context.load_verify_locations(cadata=trusted.pem.decode())
-            context.verify_mode = ssl.CERT_OPTIONAL
-        return context
-
+    clients = trusted if knows_clients else None
     # A context cannot forget a CA, so each handshake moves to the latest one.
-    context = latest = new_context()
+    context = latest = _server_context(clients)
     context.sni_callback = lambda connection, _name, _context: setattr(
         connection, "context", latest
     )
@@ -70,7 +55,7 @@ async def serve_https(
                 log.warning("cannot get a certificate; retrying", error=str(error))
                 await asyncio.sleep(_RETRY_SECONDS)
             else:
-                latest = new_context()
+                latest = _server_context(clients)
                 load_identity(latest, credential.to_pem(), credential.to_pem())
                 return credential, changed
 
@@ -97,3 +82,15 @@ async def serve_https(
             yield Destination(*listener.getsockname()[:2])
     finally:
         await runner.cleanup()
+
+
+def _server_context(clients: Trust | None) -> ssl.SSLContext:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.minimum_version = ssl.TLSVersion.TLSv1_2
+    # A resumed session would skip the check of its client's issuer.
+    context.options |= ssl.OP_NO_TICKET
+    context.num_tickets = 0
+    if clients is not None:
+        context.load_verify_locations(cadata=clients.pem.decode())
+        context.verify_mode = ssl.CERT_OPTIONAL
+    return context

@@ -5,10 +5,12 @@ import json
 import os
 import ssl
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
+
+from cryptography import x509
 
 from gatepass import keys
 from gatepass.errors import GatepassError, InvalidValueError
@@ -18,6 +20,9 @@ from gatepass.permissions.secrets import SECRETS_FILE
 from gatepass.pki.ca import CertificateAuthority, Credential
 from gatepass.pki.certificates import certificate_pem
 from gatepass.pki.inspection import InspectionAuthority
+from gatepass.pki.keyring import Lineage, dump_lineage, load_lineage, trusted_in
+from gatepass.pki.succession import Succession
+from gatepass.pki.trust import bundle_pem
 from gatepass.times import utc_now
 from gatepass_operator.plan.revocations import Revocations, dump_revocations, load_revocations
 
@@ -38,6 +43,7 @@ class StateFolder:
         # Kept between runs.
         self._marker = path / "state.json"
         self._ca = path / "ca.key"
+        self._keyring = path / "keyring.json"
         self._inspection_ca = path / "inspection-ca.key"
         self._signing_keys = path / "signing-keys"
         self._revocations = path / "revocations.json"
@@ -59,6 +65,7 @@ class StateFolder:
         kept = (
             self._marker,
             self._ca,
+            self._keyring,
             self._inspection_ca,
             self._signing_keys,
             self._revocations,
@@ -111,9 +118,9 @@ class StateFolder:
         with self._open_lock() as lock:
             return not try_lock(lock.fileno(), fcntl.LOCK_SH)
 
-    def _open_lock(self) -> BinaryIO:
+    def _open_lock(self, name: str = ".lock") -> BinaryIO:
         try:
-            return os.fdopen(os.open(self.path / ".lock", os.O_RDWR | os.O_CREAT, 0o600), "rb")
+            return os.fdopen(os.open(self.path / name, os.O_RDWR | os.O_CREAT, 0o600), "rb")
         except OSError as error:
             raise GatepassError(f"cannot use {self.path}: {error.strerror}") from None
 
@@ -139,15 +146,15 @@ class StateFolder:
             self.store_settings()
         if "database_url" not in self.settings() and not self._ca.exists():
             write_file(self._ca, CertificateAuthority.generate(utc_now()).to_pem())
-        ca = self.certificate_authority()
-        write_file(self.ca_certificate, certificate_pem(ca.certificate), mode=PUBLIC)
+        with self._changing_cas():
+            self._publish(lineage := self.lineage())
         if not self._inspection_ca.exists():
             write_file(self._inspection_ca, InspectionAuthority.generate(utc_now()).to_pem())
         inspection = certificate_pem(self.inspection_authority().certificate)
         write_file(self.inspection_certificate, inspection, mode=PUBLIC)
         # Most clients take one file in place of their own roots, so it has those too.
         write_file(self.trust, self.system_roots() + inspection, mode=PUBLIC)
-        return ca
+        return lineage.current
 
     def system_roots(self) -> bytes:
         """In PEM, or empty. `SSL_CERT_FILE` may name them, or our own file from an earlier run."""
@@ -164,7 +171,45 @@ class StateFolder:
         return Bundle.from_json(read_file(self.bundle, limit=MAX_BUNDLE_BYTES))
 
     def certificate_authority(self) -> CertificateAuthority:
-        return _read_authority(CertificateAuthority, self._ca)
+        return self.lineage().current
+
+    def lineage(self) -> Lineage:
+        """`keyring.json` begins with the first rotation. `ca.key` is a copy from then on."""
+        try:
+            if self._keyring.exists():
+                return load_lineage(b"", read_file(self._keyring))
+        except InvalidValueError as error:
+            raise GatepassError(f"{self._keyring}: {error}") from None
+        return Succession(_read_authority(CertificateAuthority, self._ca))
+
+    def retired_authorities(self) -> Sequence[x509.Certificate]:
+        return self.lineage().retired if self._keyring.exists() else ()
+
+    def store_lineage(self, old: Lineage, new: Lineage) -> None:
+        with self._changing_cas():
+            if dump_lineage(self.lineage()) != dump_lineage(old):
+                raise GatepassError("someone else is rotating the CA; see --status")
+            if new is not old:
+                write_file(self._keyring, dump_lineage(new))
+            self._publish(new)
+
+    def cas_stamp(self) -> object:
+        """It differs whenever `lineage` would, and costs far less."""
+        with suppress(OSError):
+            return (found := self._keyring.stat()).st_ino, found.st_mtime_ns
+        return None
+
+    @contextmanager
+    def _changing_cas(self) -> Iterator[None]:
+        with self._open_lock(".keyring.lock") as lock:
+            if not any(_lock_after(pause, lock) for pause in (0, 0.05, 0.2, 1)):
+                raise GatepassError(f"someone else is changing the CAs in {self.path}")
+            yield
+
+    def _publish(self, lineage: Lineage) -> None:
+        if self._keyring.exists():
+            write_file(self._ca, lineage.current.to_pem())
+        write_file(self.ca_certificate, bundle_pem(trusted_in(lineage)), mode=PUBLIC)
 
     def inspection_authority(self) -> InspectionAuthority:
         return _read_authority(InspectionAuthority, self._inspection_ca)

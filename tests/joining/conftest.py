@@ -13,6 +13,7 @@ from gatepass.joining.reach import directly
 from gatepass.joining.tokens import JoinToken, ServiceAccountProof
 from gatepass.pki.ca import CertificateAuthority
 from gatepass.pki.certificates import Role, certificate_pem
+from gatepass.pki.keyring import Keyring
 from gatepass.registry.database import Database, DatabaseRole
 from gatepass.times import utc_now
 from gatepass_operator.authority.administering import Administrator
@@ -29,6 +30,7 @@ PODS = {"pod-token": Bearer("system:serviceaccount:shop:tools", "pod/shop/tools-
 class Installation:
     def __init__(self, database_url, sql, folder, stack):
         self.ca = CertificateAuthority.generate(utc_now())
+        self.keyring = Keyring.of(self.ca)
         self.ca_pem = certificate_pem(self.ca.certificate)
         self.database = Database(database_url, DatabaseRole.CONTROL)
         self.signer = self.ca.issue(Role.AUTHORITY, utc_now())
@@ -46,8 +48,11 @@ class Installation:
             return PODS.get(token)
 
         options = {"authenticate": authenticate, "is_revoked": self.remembered.__contains__}
-        authority = Authority(self.ca, self.database, self.audit, timedelta(minutes=5), **options)
-        feed, self.repeats = DestinationFeed(authority.pool), authority.repeats
+        authority = Authority(
+            self.keyring, self.database, self.audit, timedelta(minutes=5), **options
+        )
+        feed = DestinationFeed(authority.pool, self.keyring.trusted)
+        self.repeats = authority.repeats
         pods = AuthorityRoutes(authenticate, "operator", authority.enroller, feed, self.repeats)
         serving = authority.serving(Destination("127.0.0.1", 0), [], pods.routes())
         return await self._stack.enter_async_context(serving)

@@ -5,6 +5,7 @@ from datetime import timedelta
 import pytest
 from aiohttp import test_utils, web
 
+from gatepass.pki.trust import Trust
 from gatepass.resources.base import API_VERSION
 from gatepass_operator.kubernetes.admission import Admission
 from gatepass_operator.kubernetes.settings import ClusterSettings
@@ -16,7 +17,7 @@ DOUBTFUL = {"operations": ["DROP"], "decision": "audit"}
 @pytest.fixture
 async def review():
     application = web.Application()
-    application.add_routes(Admission(None, SETTINGS, b"").routes())
+    application.add_routes(Admission(None, SETTINGS, Trust(())).routes())
     async with test_utils.TestClient(test_utils.TestServer(application)) as client:
 
         async def of(*rules):

@@ -16,6 +16,7 @@ from gatepass.destinations import Destination
 from gatepass.errors import GatepassError
 from gatepass.pki.ca import CertificateAuthority
 from gatepass.pki.certificates import Role, certificate_pem, signing_request
+from gatepass.pki.keyring import Keyring
 from gatepass.registry.database import Database, DatabaseRole, Pool
 from gatepass.registry.notices import Notices
 from gatepass.resources.manifests import parse_object
@@ -83,7 +84,13 @@ async def authority(database_url, tmp_path):
             return CA.issue(role, utc_now(), hosts=["127.0.0.1"])
 
         return await stack.enter_async_context(
-            serve_https(routes, Destination("127.0.0.1", 0), certify, clients_ca_pem=CA_PEM)
+            serve_https(
+                routes,
+                Destination("127.0.0.1", 0),
+                certify,
+                trust=Keyring.of(CA).trusted,
+                knows_clients=True,
+            )
         )
 
     async def call(method, path, *, token="", identity=None, **options):
@@ -106,9 +113,12 @@ async def authority(database_url, tmp_path):
             AuditLog(PostgresStore(database, CA.issue(Role.AUTHORITY, utc_now())))
         )
         stack.callback((pool := Pool(database, 2)).close)
-        feed, source = DestinationFeed(pool), Source()
+        feed, source = DestinationFeed(pool, Keyring.of(CA).trusted), Source()
         await stack.enter_async_context(background(Notices(database, feed.handlers).run()))
-        enroller, repeats = Enroller(CA, pool, audit, timedelta(hours=1)), Repeats(audit)
+        enroller, repeats = (
+            Enroller(Keyring.of(CA), pool, audit, timedelta(hours=1)),
+            Repeats(audit),
+        )
         stack.callback(repeats.flush)
         routes = AuthorityRoutes(authenticate, "the operator", enroller, feed, repeats).routes()
         address = await serve(Role.AUTHORITY)

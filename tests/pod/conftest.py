@@ -15,6 +15,7 @@ from cryptography import x509
 from gatepass.destinations import Destination
 from gatepass.pki.certificates import Role, certificate_pem
 from gatepass.pki.inspection import InspectionAuthority
+from gatepass.pki.trust import Trust
 from gatepass.service import wait_for_event
 from gatepass.times import utc_now
 from gatepass.tunnel.server import TunnelServer
@@ -147,9 +148,9 @@ class Pod(Rig):
             return self.pki.ca.issue(role, utc_now(), hosts=[PEERS.authority_name])
 
         async def serve():
-            routes, ca_pem = self.authority.routes(), self.pki.ca_pem
+            routes, trust = self.authority.routes(), Trust.from_pem(self.pki.ca_pem)
             address = Destination(PEERS.authority_address, 8443)
-            async with serve_https(routes, address, issue, clients_ca_pem=ca_pem):
+            async with serve_https(routes, address, issue, trust=trust, knows_clients=True):
                 listening.set()
                 await done.wait()
 

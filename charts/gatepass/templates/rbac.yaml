@@ -94,6 +94,15 @@ rules:
     resources: [configmaps]
     resourceNames: [gatepass-audit-anchor]
     verbs: [get, patch]
+  # Its own keys, so that it follows a rotation promptly; and the URL of the approvals' webhook.
+  - apiGroups: [""]
+    resources: [secrets]
+    resourceNames: [gatepass-ca, gatepass-approvals-webhook]
+    verbs: [get]
+  # The gateways' bundles, from which it reads policy.
+  - apiGroups: [""]
+    resources: [configmaps]
+    verbs: [list, watch]
 {{- range $name := list "gatepass-operator" "gatepass-authority" }}
 {{- range $kind := list "ClusterRole" "Role" }}
 ---

@@ -12,7 +12,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-{{ $role }}: "true"
 rules:
   - apiGroups: [gatepass.dev]
-    resources: [permissions, dbservices, backends, aauthpolicies]
+    resources: [permissions, dbservices, backends, aauthpolicies, accesspolicies]
     verbs: {{ toJson $verbs }}
 {{- end }}
 {{- end }}

@@ -12,16 +12,20 @@ from gatepass.errors import GatepassError
 from gatepass.permissions.bundle import Bundle
 from gatepass.pki.ca import CertificateAuthority, Credential
 from gatepass.pki.certificates import Role, load_certificates
+from gatepass.pki.keyring import Lineage
 from gatepass.registry.database import Database, DatabaseRole
 from gatepass.times import utc_now
 from gatepass_cli.cluster.access import current_access, installation_namespace, port_forward
+from gatepass_cli.cluster.estate import cluster_estate
 from gatepass_cli.cluster.overview import read_resources, report_of
 from gatepass_cli.local.environment import DATABASE_URL_VARIABLE
 from gatepass_operator.kubernetes import names
 from gatepass_operator.kubernetes.api import CONFIG_MAP, SECRET, Api, Kind, Object, connect
+from gatepass_operator.kubernetes.lineage import RETIRED, lineage_in, read_lineage, store_lineage
 from gatepass_operator.kubernetes.objects import secret_values, stored_bundles
 from gatepass_operator.plan.planner import DEFAULT_GATEWAY
 from gatepass_operator.plan.reports import Report
+from gatepass_operator.rotation.waiting import Estate
 
 
 @dataclass(frozen=True)
@@ -32,12 +36,25 @@ class ClusterInstallation:
     ca_pem: str
     exported: str
     ca: CertificateAuthority | None
+    retired_pem: str = ""
 
     def database(self, role: DatabaseRole | None) -> Database:
         return Database(self.url, role)
 
     def authorities(self) -> list[x509.Certificate]:
         return load_certificates(self.ca_pem.encode())
+
+    def audit_authorities(self) -> list[x509.Certificate]:
+        return load_certificates((self.ca_pem + self.retired_pem).encode())
+
+    async def lineage(self) -> Lineage:
+        return await read_lineage(self.api, self.namespace)
+
+    async def store_lineage(self, old: Lineage, new: Lineage) -> None:
+        await store_lineage(self.api, self.namespace, old, new)
+
+    async def estate(self, lineage: Lineage) -> Estate:
+        return await cluster_estate(self.api, self.namespace, lineage)
 
     def anchor(self) -> bytes | None:
         return self.exported.encode() or None
@@ -70,15 +87,11 @@ async def open_cluster(*, as_owner: bool) -> AsyncIterator[ClusterInstallation]:
                 raise GatepassError(f"there is no {kind.name} {name} in {namespace}; {remedy}")
             return found
 
-        ca_pem = (await needed(CONFIG_MAP, names.CA))["data"]["ca.pem"]
+        published = (await needed(CONFIG_MAP, names.CA))["data"]
         exported = (
             (await needed(CONFIG_MAP, names.ANCHOR)).get("data", {}).get(names.ANCHOR_FILE, "")
         )
-        ca = (
-            CertificateAuthority.from_pem(secret_values(await needed(SECRET, names.CA))["ca.key"])
-            if as_owner
-            else None
-        )
+        ca = lineage_in(await needed(SECRET, names.CA)).current if as_owner else None
         if not (url := os.environ.get(DATABASE_URL_VARIABLE)):
             secret, key = (names.DATABASE_OWNER, "url") if as_owner else (names.DATABASE, "auditor")
             url = secret_values(await needed(SECRET, secret, f"set {DATABASE_URL_VARIABLE}"))[
@@ -91,4 +104,5 @@ async def open_cluster(*, as_owner: bool) -> AsyncIterator[ClusterInstallation]:
                 url = parts._replace(
                     netloc=f"{login}@127.0.0.1:{await stack.enter_async_context(forward)}"
                 ).geturl()
-        yield ClusterInstallation(api, namespace, url, ca_pem, exported, ca)
+        ca_pem, retired_pem = published["ca.pem"], published.get(RETIRED, "")
+        yield ClusterInstallation(api, namespace, url, ca_pem, exported, ca, retired_pem)

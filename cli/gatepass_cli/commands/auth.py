@@ -1,4 +1,4 @@
-"""`gatepass auth`: letting connectors and gateways join, listing them, and revoking one."""
+"""`gatepass auth`: letting nodes join, listing and revoking them, and rotating the CA."""
 
 import json
 import sys
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _PUBLISH_SECONDS = 15.0
 _POLL_SECONDS = 0.1
 
-app = typer.Typer(help="Let connectors and gateways join, and revoke them.", no_args_is_help=True)
+app = typer.Typer(help="Let nodes join, revoke them, and rotate the CA.", no_args_is_help=True)
 
 
 class NodeRole(StrEnum):
@@ -87,10 +87,9 @@ def create_token(
         async with open_installation(state, as_owner=True) as installation:
             administrator = await _administrator(installation, state)
             ours = administrator.credential.certificate
-            cas = [ca for ca in installation.authorities() if is_issued_by(ours, [ca])]
-            if not cas:
+            if not is_issued_by(ours, cas := installation.authorities()):
                 raise GatepassError("the CA's key does not belong to the published certificate")
-            token, now = JoinToken.generate(cas[0]), utc_now()
+            token, now = JoinToken.generate(*cas[:2]), utc_now()
             invitation = replace(
                 draft, digest=token.digest, created_at=now, expires_at=now + lifetime
             )
@@ -180,6 +179,46 @@ def revoke(
         print(f"revoked {fingerprint}")
     if not is_published:
         print("gatepass: gateways will learn of it when the authority starts", file=sys.stderr)
+
+
+@app.command()
+def rotate_ca(
+    status: Annotated[
+        bool, typer.Option("--status", help="Only show the phase, and whom it waits for.")
+    ] = False,
+    prepare: Annotated[
+        bool, typer.Option("--prepare", help="Have everyone trust a new CA, and stop there.")
+    ] = False,
+    finish: Annotated[
+        bool, typer.Option("--finish", help="Retire the old CA, once nothing needs it.")
+    ] = False,
+    force: Annotated[
+        bool,
+        typer.Option(
+            "--force",
+            help="Go on after --wait, and cut off whoever is behind. With --finish, carry over "
+            "nothing that the old CA signed but revocations.",
+        ),
+    ] = False,
+    wait: Annotated[
+        str, typer.Option(metavar="DURATION", help="How long each phase waits for others.")
+    ] = "2m",
+    state: StateOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Replace the installation's CA without dropping a connection. Run it again to resume."""
+    from gatepass.resources.fields import parse_duration
+    from gatepass.service import run
+    from gatepass_cli.rotating import Goal, rotate
+
+    flags: dict[Goal, bool] = {"status": status, "prepare": prepare, "finish": finish}
+    goals = [goal for goal, is_given in flags.items() if is_given]
+    if len(goals) > 1:
+        raise InvalidValueError("give only one of --status, --prepare and --finish")
+    if force and (status or prepare):
+        raise InvalidValueError(f"--{goals[0]} cuts nobody off, so it takes no --force")
+    goal: Goal = goals[0] if goals else "begin"
+    run(rotate(state, goal, parse_duration(wait), force=force, as_json=as_json))
 
 
 async def _administrator(installation: "Installation", state: Path | None) -> "Administrator":

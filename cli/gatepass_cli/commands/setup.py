@@ -89,7 +89,7 @@ def fetch_ca(
     """Copy the CA's certificate from its ConfigMap, for a pod in another namespace."""
     from gatepass.files import PUBLIC, write_file
     from gatepass_operator.kubernetes.api import Access, connect
-    from gatepass_operator.kubernetes.setup import published_ca
+    from gatepass_operator.kubernetes.lineage import published_ca
 
     async def main() -> None:
         async with connect(Access.in_cluster()) as api:

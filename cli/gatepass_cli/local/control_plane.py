@@ -13,18 +13,20 @@ from gatepass.destinations import Destination, parse_destination
 from gatepass.errors import GatepassError
 from gatepass.health import serve_health
 from gatepass.logs import get_logger
-from gatepass.pki.ca import CertificateAuthority
 from gatepass.pki.certificates import Role
+from gatepass.pki.keyring import Keyring, Lineage
 from gatepass.registry.database import Database, DatabaseRole
 from gatepass.registry.schema import migrate
 from gatepass.service import background, on_hangup
 from gatepass.times import utc_now
 from gatepass_cli.local.postgres import EmbeddedPostgres
+from gatepass_operator.authority.announcing import Announcer
 from gatepass_operator.authority.api import Authority
 from gatepass_operator.authority.bundles import BundleFeed
 from gatepass_operator.authority.invitations import check_hosts
+from gatepass_operator.authority.policies import PublishedPolicies
 from gatepass_operator.authority.witness import Witness
-from gatepass_operator.file_source import ADMIN_NAMESPACE, FileSource
+from gatepass_operator.file_source import ADMIN_NAMESPACE, FileSource, Handout
 from gatepass_operator.notary import Notary
 from gatepass_operator.plan.leases import Settings
 from gatepass_operator.plan.planner import Plan
@@ -35,6 +37,7 @@ LOOPBACK = "127.0.0.1"
 LOCAL_HOSTS = ("localhost", LOOPBACK)
 _EVERY_ADDRESS = ("0.0.0.0", "::")  # noqa: S104
 _LAST_WORDS_SECONDS = 1.0
+_FOLLOW_SECONDS = 0.25
 
 log = get_logger()
 
@@ -70,13 +73,13 @@ class ControlPlane:
         options: FileOptions,
         state: StateFolder,
         source: FileSource,
-        ca: CertificateAuthority,
         stack: AsyncExitStack,
     ) -> None:
         self._options, self._state, self._source = options, state, source
-        self._ca, self._stack = ca, stack
-        self.bundles = BundleFeed()
-        source.on_published = self.bundles.use
+        self._stack, self._cas_stamp = stack, state.cas_stamp()
+        self.keyring = Keyring(state.lineage())
+        self.bundles, self._policies = BundleFeed(), PublishedPolicies()
+        source.on_published = self._on_published
 
     async def start(self, listen: Destination, hosts: Sequence[str]) -> None:
         self.url = self._options.database_url or await self._start_postgres()
@@ -86,15 +89,20 @@ class ControlPlane:
         audit = await self._open_audit_log(database)
         await self._start_planning(database, audit)
         self.authority = Authority(
-            self._ca,
+            self.keyring,
             database,
             audit,
             self._options.lease,
             is_revoked=self.bundles.is_revoked,
             spent_tokens_file=self._state.spent_tokens,
+            policies=self._policies,
+            read_secret=self._source.read_secret,
         )
         serving = self.authority.serving(listen, hosts, self.bundles.routes(self.authority.peers))
         self.address = dialable(await self._stack.enter_async_context(serving))
+        announcer = Announcer(self.keyring, self.authority.pool)
+        following = announcer.follow(self._read_lineage, _FOLLOW_SECONDS)
+        await self._stack.enter_async_context(background(following))
 
     async def start_witnessing(self) -> None:
         await self._witness.observe()
@@ -107,6 +115,16 @@ class ControlPlane:
         ours = {"authority": str(self.address), "registry": self.url}
         write_json(state.endpoints, {**endpoints, **files, **ours})
         log.info("ready", **endpoints, state=str(self._options.state))
+
+    def _on_published(self, handouts: Mapping[str, Handout], default: str) -> None:
+        self.bundles.use(handouts, default)
+        self._policies.use({name: each.bundle for name, each in handouts.items()}, default)
+
+    async def _read_lineage(self) -> Lineage:
+        if (stamp := self._state.cas_stamp()) == self._cas_stamp:
+            return self.keyring.lineage
+        lineage, self._cas_stamp = self._state.lineage(), stamp
+        return lineage
 
     async def _start_postgres(self) -> str:
         postgres = EmbeddedPostgres(self._state.postgres)
@@ -121,9 +139,9 @@ class ControlPlane:
         self._state.store_settings(database_url=url)
 
     async def _open_audit_log(self, database: Database) -> AuditLog:
-        store = PostgresStore(database, self._ca.issue(Role.AUTHORITY, utc_now()))
+        store = PostgresStore(database, self.keyring.credential(Role.AUTHORITY))
         audit = AuditLog(store, close_timeout=_LAST_WORDS_SECONDS)
-        self._witness = Witness(database, audit, [self._ca.certificate], self._state.anchor)
+        self._witness = Witness(database, audit, self.keyring.auditing, self._state.anchor)
         self._stack.callback(self._witness.export)
         await self._stack.enter_async_context(audit)
         self._stack.push_async_callback(self._witness_the_end)
@@ -138,7 +156,7 @@ class ControlPlane:
     async def _start_planning(self, database: Database, audit: AuditLog) -> None:
         settings = Settings(ADMIN_NAMESPACE, self._options.lease)
         start = Plan.start(settings, utc_now(), self._state.revocations())
-        authorities, notary = [self._ca.certificate], Notary.beside(self._ca)
+        authorities, notary = self.keyring.trusted, Notary.beside(self.keyring)
         self.reconciler = Reconciler(self._source, start, database, audit, authorities, notary)
         await self.reconciler.reconcile()
         jobs = self.reconciler.run(), self._source.follow(self.reconciler.wake)
@@ -152,7 +170,8 @@ async def serve_files(options: FileOptions, metrics: Destination) -> None:
     on_hangup(source.reloader.request)
     state.create()
     async with AsyncExitStack() as stack:
-        plane = ControlPlane(options, state, source, stack.enter_context(state.running()), stack)
+        stack.enter_context(state.running())
+        plane = ControlPlane(options, state, source, stack)
         await plane.start(options.listen, options.hosts)
         await plane.start_witnessing()
         health = serve_health(metrics, plane.authority.why_not_ready, plane.bundles.report)

@@ -10,16 +10,19 @@ from pathlib import Path
 
 from cryptography import x509
 
+from gatepass import keys
 from gatepass.errors import GatepassError
 from gatepass.files import read_file
 from gatepass.permissions.bundle import Bundle
 from gatepass.pki.ca import Credential
 from gatepass.pki.certificates import Role, load_certificates
+from gatepass.pki.keyring import Lineage
 from gatepass.registry.database import Database, DatabaseRole
 from gatepass.times import utc_now
 from gatepass_cli.installation import Overview
 from gatepass_cli.local.postgres import EmbeddedPostgres
 from gatepass_operator.plan.reports import Report
+from gatepass_operator.rotation.waiting import Estate, Party
 from gatepass_operator.state import StateFolder, read_json
 
 _START_DEADLINE_SECONDS = 30
@@ -36,6 +39,28 @@ class LocalInstallation:
 
     def authorities(self) -> list[x509.Certificate]:
         return load_certificates(read_file(self.state.ca_certificate))
+
+    def audit_authorities(self) -> list[x509.Certificate]:
+        return [*self.authorities(), *self.state.retired_authorities()]
+
+    async def lineage(self) -> Lineage:
+        return self.state.lineage()
+
+    async def store_lineage(self, old: Lineage, new: Lineage) -> None:
+        self.state.store_lineage(old, new)
+
+    async def estate(self, lineage: Lineage) -> Estate:
+        state = self.state
+        bundles = [state.read_bundle()] if state.bundle.exists() else []
+        if not state.is_running():
+            return Estate(bundles=bundles)
+        processes = [Party("the authority", Role.AUTHORITY)]
+        if "gateway" in read_json(state.endpoints):
+            key = Credential.from_pem(read_file(state.gateway_credential)).key
+            processes.append(
+                Party("the gateway", Role.GATEWAY, keys.fingerprint(keys.spki_of(key)))
+            )
+        return Estate(processes, bundles=bundles, is_planning=True)
 
     def anchor(self) -> bytes | None:
         return read_file(self.state.anchor) if self.state.anchor.exists() else None

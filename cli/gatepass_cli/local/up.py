@@ -3,18 +3,21 @@
 import asyncio
 import os
 import signal
-from collections.abc import Mapping, Sequence
+from collections.abc import Coroutine, Mapping, Sequence
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
+from typing import Any
 
 from cryptography import x509
 
+from gatepass import keys
 from gatepass.destinations import Destination
 from gatepass.files import write_file
+from gatepass.joining.reach import directly
 from gatepass.logs import get_logger
-from gatepass.pki.ca import LEAF_LIFETIME, CertificateAuthority
-from gatepass.pki.certificates import Role, certificate_pem
-from gatepass.service import background, on_hangup, stop_event, unless_stopped
+from gatepass.pki.ca import LEAF_LIFETIME, Credential
+from gatepass.pki.certificates import Role
+from gatepass.service import background, on_hangup, stop_event, unless_stopped, wait_for_event
 from gatepass.times import utc_now
 from gatepass.tunnel.client import TunnelClient
 from gatepass_cli.local.agent_side import AgentSide, ConfinedSide
@@ -65,8 +68,8 @@ async def up(options: UpOptions) -> int:
         unconfined.review(source.reloader.initial.resources.values())
     state.create()
     async with AsyncExitStack() as stack:
-        ca = stack.enter_context(state.running())
-        machine = _Machine(options, state, source, ca, stack, unconfined)
+        stack.enter_context(state.running())
+        machine = _Machine(options, state, source, stack, unconfined)
         if not await unless_stopped(machine.start(), stop):
             return 128 + signal.SIGINT if options.command else 0
         if not options.command:
@@ -87,7 +90,6 @@ class _Machine:
     options: UpOptions
     state: StateFolder
     source: FileSource
-    ca: CertificateAuthority
     stack: AsyncExitStack
     unconfined: Unconfined | None
     agent: AgentSide | None = None
@@ -99,13 +101,14 @@ class _Machine:
         return without_secrets(os.environ, options.database_url) if options.enforce else os.environ
 
     async def start(self) -> None:
-        plane = ControlPlane(self.options, self.state, self.source, self.ca, self.stack)
+        plane = ControlPlane(self.options, self.state, self.source, self.stack)
         await plane.start(Destination(LOOPBACK, 0), LOCAL_HOSTS)
         self._authority, self._reconciler = plane.authority, plane.reconciler
+        self._keyring = plane.keyring
         await self._start_gateway(plane.url, plane.address)
         await plane.start_witnessing()
         if self.options.identity is not None:
-            await self._start_sidecar(self.options.identity)
+            await self._start_sidecar(self.options.identity, plane.address)
         await self._follow_policy()
         listeners = {
             "gateway": dialable(self._gateway.address),
@@ -124,7 +127,8 @@ class _Machine:
                 group.create_task(self.agent.sidecar.close(timeout))
 
     async def _start_gateway(self, url: str, authority: Destination) -> None:
-        self._certify_gateway()
+        changed = self._keyring.trusted.next_change()
+        self._certify_gateway(key := keys.generate_key())
         listen, names = self.options.listen, self.options.advertise
         config = GatewayConfig(
             listen=listen,
@@ -143,22 +147,27 @@ class _Machine:
         self.source.on_secrets = self._gateway.reload_secrets
         on_hangup(self._reload)
         await self.stack.enter_async_context(self._gateway.running())
-        await self.stack.enter_async_context(background(self._recertify_gateway_forever()))
+        await self.stack.enter_async_context(background(self._recertify_forever(key, changed)))
 
     def _reload(self) -> None:
         self.source.reloader.request()
         self._gateway.reload()
 
-    def _certify_gateway(self) -> None:
-        credential = self.ca.issue(Role.GATEWAY, utc_now(), hosts=self.options.hosts)
-        write_file(self.state.gateway_credential, credential.to_pem())
+    def _certify_gateway(self, key: keys.PrivateKey) -> None:
+        ca, hosts = self._keyring.signing, self.options.hosts
+        certificate = ca.certify(Role.GATEWAY, key.public_key(), utc_now(), hosts=hosts)
+        write_file(self.state.gateway_credential, Credential(certificate, key).to_pem())
 
-    async def _recertify_gateway_forever(self) -> None:
+    async def _recertify_forever(self, key: keys.PrivateKey, changed: asyncio.Event) -> None:
+        """Through a rotation it keeps its key, by which other replicas know their open streams."""
         while True:
-            await asyncio.sleep(LEAF_LIFETIME.total_seconds() / 30)
-            self._certify_gateway()
+            if not await wait_for_event(changed, LEAF_LIFETIME.total_seconds() / 30):
+                key = keys.generate_key()
+            changed = self._keyring.trusted.next_change()
+            self._certify_gateway(key)
+            self._gateway.reload()
 
-    async def _start_sidecar(self, identity: str) -> None:
+    async def _start_sidecar(self, identity: str, authority: Destination) -> None:
         async def enrol(request: x509.CertificateSigningRequest) -> x509.Certificate:
             oid, enroller = self._gateway.settings.identity_oid, self._authority.enroller
             certificate = await enroller.enrol(identity, self.source.holder, request, oid)
@@ -170,9 +179,9 @@ class _Machine:
             each.terms.identity != identity for each in self._reconciler.plan.permissions.values()
         ):
             log.warning("no Permission names this ServiceAccount", identity=identity)
-        key = EnrolledKey(enrol, certificate_pem(self.ca.certificate))
+        key = EnrolledKey(enrol, self._keyring.trusted.pem)
         await key.enrol()
-        await self.stack.enter_async_context(background(key.renew_forever()))
+        await self.stack.enter_async_context(background(*self._upkeep(key, authority)))
         client = TunnelClient(dialable(self._gateway.address), lambda: key.context)
         self.stack.push_async_callback(client.close)
         options = self.options
@@ -191,6 +200,14 @@ class _Machine:
                 identity, options.forwards, self._authority.repeats, options.surfaces
             )
         await self.agent.start(client, self.stack)
+
+    def _upkeep(self, key: EnrolledKey, authority: Destination) -> list[Coroutine[Any, Any, None]]:
+        async def prompt() -> None:
+            while True:
+                await self._keyring.trusted.next_change().wait()
+                key.prompt.set()
+
+        return [key.renew_forever(), key.follow_ca(lambda: directly(authority)), prompt()]
 
     async def _follow_policy(self) -> None:
         async def apply(plan: Plan) -> Plan:

@@ -14,6 +14,7 @@ from prometheus_client import Gauge
 from gatepass import keys
 from gatepass.errors import GatepassError, InvalidValueError
 from gatepass.files import PRIVATE, PUBLIC, read_file, try_lock, write_file
+from gatepass.joining.announcements import keep_up_forever, learn
 from gatepass.joining.calls import AuthorityRefusedError, AuthorityUnreachableError, Call
 from gatepass.joining.pauses import pauses
 from gatepass.joining.reach import Reach
@@ -22,6 +23,8 @@ from gatepass.logs import get_logger
 from gatepass.pki.ca import Credential
 from gatepass.pki.certificates import Role, load_certificates, signing_request
 from gatepass.pki.nodes import Node, check_instance, node_of
+from gatepass.pki.trust import Trust
+from gatepass.service import background
 from gatepass.times import format_time, utc_now
 from gatepass.tunnel.tls import authority_context, load_identity
 
@@ -65,6 +68,8 @@ class NodeIdentity:
         self._role, self._name, self._hosts = role, name and check_instance(name), hosts
         self._proof = proof
         self._owes_join = False
+        self._trust = Trust(())
+        self._prompt, self._replacing = asyncio.Event(), asyncio.Lock()
 
     @contextmanager
     def claiming_folder(self) -> Iterator[None]:
@@ -106,6 +111,30 @@ class NodeIdentity:
 
     async def renew_forever(self) -> None:
         """It raises only once the certificate has ended, and nothing can bring another."""
+        async with background(keep_up_forever(self._trust, self._keep_up, self._prompt)):
+            await self._renew_when_due()
+
+    def ask_for_news(self) -> None:
+        """Look for a rotation of the CA now, and not within the minute."""
+        self._prompt.set()
+
+    async def _keep_up(self) -> None:
+        async with self._replacing:
+            await learn(self.reach, self._trust, self.authority_context, self._store_cas)
+            if self._trust.is_current(self.credential.certificate):
+                return
+            is_pod = isinstance(self._proof, ServiceAccountProof)
+            await (self._join_again() if is_pod else self._renew())
+            self.on_renewed()
+            await learn(self.reach, self._trust, self.authority_context, self._store_cas)
+            if not self._trust.is_current(self.credential.certificate):
+                raise GatepassError("a replica of the authority still signs with the retiring CA")
+
+    def _store_cas(self, ca_pem: bytes) -> None:
+        write_file(self.ca_file, ca_pem, mode=PUBLIC)
+        self.ca_pem = ca_pem
+
+    async def _renew_when_due(self) -> None:
         retries = pauses(_LONGEST_RENEWAL_PAUSE_SECONDS)
         is_pod = isinstance(self._proof, ServiceAccountProof)
         while True:
@@ -118,11 +147,12 @@ class NodeIdentity:
             if has_ended and not is_pod:
                 raise GatepassError("this node's certificate has expired; give it a new join token")
             before = self.credential
-            if is_pod or self._owes_join:
-                await self._attempt(self._join_again())
-            # Even if a join is still owed: a token that leads nowhere must not let this one lapse.
-            if not is_pod and utc_now() >= self.credential.renew_at:
-                await self._attempt(self._renew())
+            async with self._replacing:
+                if is_pod or self._owes_join:
+                    await self._attempt(self._join_again())
+                # Even if a join is owed: a token that leads nowhere must not let this one lapse.
+                if not is_pod and utc_now() >= self.credential.renew_at:
+                    await self._attempt(self._renew())
             if self.credential.certificate != before.certificate:
                 self.on_renewed()
             await asyncio.sleep(next(retries))
@@ -162,6 +192,7 @@ class NodeIdentity:
 
     def _use(self, credential: Credential, ca_pem: bytes, node: Node) -> None:
         self.credential, self.ca_pem, self.node = credential, ca_pem, node
+        self._trust.use(load_certificates(ca_pem))
         _EXPIRY.labels(node.role).set(credential.certificate.not_valid_after_utc.timestamp())
 
     async def _join_patiently(self) -> None:
@@ -197,6 +228,8 @@ class NodeIdentity:
     async def _join(self, key: keys.PrivateKey | None = None) -> None:
         assert self._proof is not None
         key, ca_pem = key or self._joining_key(), self._proof.ca_pem
+        if isinstance(self._proof, ServiceAccountProof):
+            ca_pem = self._trust.or_later(ca_pem)
         query = urlencode({"role": self._role, "name": self._name, "host": self._hosts}, doseq=True)
         call = Call("POST", f"/v1/join?{query}", signing_request(key), self._proof.authorization())
         try:

@@ -72,11 +72,16 @@ class Reach(ABC):
         proof: ServiceAccountProof,
         request: x509.CertificateSigningRequest,
         identity_oid: str = DEFAULT_IDENTITY_OID,
+        ca_pem: bytes | None = None,
     ) -> x509.Certificate:
-        """A caller's certificate for a pod's key, as its sidecar would get."""
+        """A caller's certificate for a pod's key, as its sidecar would get.
+
+        `ca_pem` takes the place of the proof's, once a rotation has left that behind.
+        """
         target = f"/v1/enrol?{urlencode({'identity_oid': identity_oid})}"
         call = Call("POST", target, request.public_bytes(Encoding.PEM), proof.authorization())
-        return load_certificates(await self.call(call, authority_context(proof.ca_pem)))[0]
+        context = authority_context(ca_pem or proof.ca_pem)
+        return load_certificates(await self.call(call, context))[0]
 
     def _unreachable(self, why: str) -> AuthorityUnreachableError:
         return AuthorityUnreachableError(f"cannot reach the authority {self}: {why}")

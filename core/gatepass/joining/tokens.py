@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 
 from gatepass.errors import GatepassError, InvalidValueError
 from gatepass.files import read_file
-from gatepass.pki.certificates import certificate_pem
+from gatepass.pki.trust import bundle_pem
 
 TOKEN_VARIABLE = "GATEPASS_JOIN_TOKEN"  # noqa: S105
 JOIN_SCHEME = "Join"
@@ -29,19 +29,22 @@ class JoinToken:
 
     secret: str = field(repr=False)
     ca: x509.Certificate
+    other_ca: x509.Certificate | None = None
+    """During a rotation, the next or the retiring one."""
 
     @classmethod
-    def generate(cls, ca: x509.Certificate) -> Self:
-        return cls(secrets.token_hex(_SECRET_DIGITS // 2), ca)
+    def generate(cls, ca: x509.Certificate, other_ca: x509.Certificate | None = None) -> Self:
+        return cls(secrets.token_hex(_SECRET_DIGITS // 2), ca, other_ca)
 
     @classmethod
     def parse(cls, text: str) -> Self:
         """The error never quotes `text`."""
         match text.strip().split("."):
-            case [prefix, secret, ca] if prefix == _PREFIX and is_secret(secret):
+            case [prefix, secret, *cas] if (
+                prefix == _PREFIX and is_secret(secret) and 0 < len(cas) < 3
+            ):
                 try:
-                    der = base64.b64decode(ca + "=" * (-len(ca) % 4), b"-_", validate=True)
-                    return cls(secret, x509.load_der_x509_certificate(der))
+                    return cls(secret, *map(_decoded, cas))
                 except (ValueError, x509.InvalidVersion):
                     raise InvalidValueError("the join token is damaged or cut short") from None
         raise InvalidValueError("this is not a join token from `gatepass auth create-token`")
@@ -59,8 +62,7 @@ class JoinToken:
             raise GatepassError(f"{file or TOKEN_VARIABLE}: {error}") from None
 
     def reveal(self) -> str:
-        ca = base64.urlsafe_b64encode(self.ca.public_bytes(Encoding.DER)).rstrip(b"=")
-        return f"{_PREFIX}.{self.secret}.{ca.decode()}"
+        return ".".join((_PREFIX, self.secret, *map(_encoded, self._cas)))
 
     @property
     def digest(self) -> str:
@@ -68,7 +70,11 @@ class JoinToken:
 
     @property
     def ca_pem(self) -> bytes:
-        return certificate_pem(self.ca)
+        return bundle_pem(self._cas)
+
+    @property
+    def _cas(self) -> list[x509.Certificate]:
+        return [self.ca] if self.other_ca is None else [self.ca, self.other_ca]
 
     def authorization(self) -> bytes:
         return f"{JOIN_SCHEME} {self.secret}".encode()
@@ -86,6 +92,15 @@ class ServiceAccountProof:
 
     def authorization(self) -> bytes:
         return b"Bearer " + read_file(self.token_file).strip()
+
+
+def _encoded(ca: x509.Certificate) -> str:
+    return base64.urlsafe_b64encode(ca.public_bytes(Encoding.DER)).rstrip(b"=").decode()
+
+
+def _decoded(text: str) -> x509.Certificate:
+    der = base64.b64decode(text + "=" * (-len(text) % 4), b"-_", validate=True)
+    return x509.load_der_x509_certificate(der)
 
 
 def _may_exist(file: Path) -> bool:

@@ -72,6 +72,7 @@ class _Follower:
         call = Call("GET", target, timeout=_POLL_SECONDS, max_answer_bytes=self._limit)
         if data := await self._identity.reach.call(call, self._identity.authority_context()):
             await asyncio.to_thread(self._store, data)
+            self._identity.ask_for_news()  # A rotation of the CA changes the bundle.
 
     def _store(self, data: bytes) -> None:
         """A file that this release cannot read must not replace the one that it restarts from."""

@@ -8,7 +8,6 @@ from gatepass.errors import GatepassError
 from gatepass.joining.pauses import pauses
 from gatepass.logs import get_logger
 from gatepass_dataplane.pod.authority import Authority
-from gatepass_dataplane.sidecar.enrolled_key import EnrolledKey
 
 _NOT_IN_FORCE = "enrolled; waiting for the operator to put this pod's permissions in force"
 
@@ -19,11 +18,16 @@ class Enrolment:
     """Until it is first in force, it tells `report` what it is waiting for."""
 
     def __init__(
-        self, authority: Authority, key: EnrolledKey, report: Callable[[str], None]
+        self,
+        authority: Authority,
+        report: Callable[[str], None],
+        store_cas: Callable[[bytes], None],
     ) -> None:
         self.in_force = asyncio.Event()
         self._authority = authority
-        self._key = key
+        self._key = key = authority.key
+        self._store_cas = store_cas
+        self._confirmed = "" if key.trust.is_rotating else key.trust.revision
         self._report = report
 
     async def enrol(self) -> None:
@@ -40,7 +44,8 @@ class Enrolment:
         version, retries = None, pauses()
         while True:
             try:
-                standing = await self._authority.standing(self._key, version)
+                standing = await self._authority.standing(version)
+                await self._follow_cas(standing.cas)
             except GatepassError as error:
                 self._waiting(f"waiting for this pod's destinations: {error}")
                 await asyncio.sleep(next(retries))
@@ -57,6 +62,11 @@ class Enrolment:
                 await on_change(standing.destinations)
                 self.in_force.set()
             version, retries = standing.version, pauses()
+
+    async def _follow_cas(self, announced: str) -> None:
+        if announced not in ("", self._confirmed):
+            await self._key.keep_up(self._authority.reach, self._store_cas)
+            self._confirmed = self._key.trust.revision
 
     def _waiting(self, why: str) -> None:
         if self.in_force.is_set():

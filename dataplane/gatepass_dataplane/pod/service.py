@@ -5,11 +5,13 @@ import ctypes
 from collections.abc import Sequence
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
+from functools import partial
 from ipaddress import IPv4Address
 from pathlib import Path
 
 from gatepass.destinations import Destination
 from gatepass.errors import GatepassError
+from gatepass.files import write_file
 from gatepass.logs import get_logger
 from gatepass.service import allow_many_files, background
 from gatepass.tunnel.client import TunnelClient
@@ -19,8 +21,7 @@ from gatepass_dataplane.pod.boundary import wait_for_boundary
 from gatepass_dataplane.pod.enrolment import Enrolment
 from gatepass_dataplane.pod.listeners import Listeners
 from gatepass_dataplane.pod.names import NameTable
-from gatepass_dataplane.pod.trust import write_roots
-from gatepass_dataplane.sidecar.enrolled_key import EnrolledKey
+from gatepass_dataplane.pod.trust import kept_cas, write_roots
 from gatepass_dataplane.sidecar.service import Sidecar
 
 _READY = "ready"  # The injector's startup probe waits for this word.
@@ -72,15 +73,16 @@ class _PodSidecar:
         self._settings = settings
         self._status = ""
         self._names = NameTable()
+        cas = settings.roots_file.with_name("gatepass-ca.pem")
         authority = Authority(
             settings.authority,
             settings.authority_name,
-            settings.ca_pem,
+            kept_cas(cas, settings.ca_pem),
             settings.token_file,
             settings.identity_oid,
         )
-        self._key = EnrolledKey(authority.enrol, settings.ca_pem)
-        self._enrolment = Enrolment(authority, self._key, self._report)
+        self._key = authority.key
+        self._enrolment = Enrolment(authority, self._report, partial(write_file, cas))
         self._client = TunnelClient(
             settings.gateway, lambda: self._key.context, server_name=settings.gateway_name
         )

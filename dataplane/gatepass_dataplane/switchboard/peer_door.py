@@ -89,7 +89,7 @@ class PeerDoor:
     def _check(self, relay: Relay) -> None:
         peer, resource = self._relays[relay]
         try:
-            peer.check_not_withdrawn(self._bundle())
+            peer.check_streams(self._bundle(), self._peers.values())
         except RejectedError as error:
             relay.cut(error.reason)
         if resource not in self._served:

@@ -80,10 +80,11 @@ class Trunks:
 
     def review(self) -> None:
         """The bundle has changed."""
+        shown = [peer for trunk in self._trunks.values() for peer in trunk.peers.values()]
         for ends, trunk in list(self._trunks.items()):
             try:
                 for peer in trunk.peers.values():
-                    peer.check_not_withdrawn(self._bundle())
+                    peer.check_streams(self._bundle(), shown)
             except RejectedError:
                 self._close(ends)
 

@@ -1,5 +1,7 @@
 """Whether a certificate stands for a connector or a gateway. Only the bundle has a say."""
 
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from enum import StrEnum
@@ -59,6 +61,17 @@ class Trusted:
         self.check_not_withdrawn(bundle)
         if now > self.certificate.not_valid_after_utc:
             raise RejectedError(Rejection.UNTRUSTED, "its certificate has expired", self.node)
+
+    def check_streams(self, bundle: Bundle, since_shown: Iterable["Trusted"]) -> None:
+        """Open streams outlast their CA if their key has since shown a certificate that counts."""
+        try:
+            self.check_not_withdrawn(bundle)
+        except RejectedError:
+            for other in since_shown:
+                if other.node.fingerprint == self.node.fingerprint:
+                    with suppress(RejectedError):
+                        return other.check_not_withdrawn(bundle)
+            raise
 
     def check_not_withdrawn(self, bundle: Bundle) -> None:
         if self.node.fingerprint in bundle.revoked_nodes:

@@ -65,21 +65,21 @@ class Administrator(NamedTuple):
             "gateway": invitation.gateway,
             "expires_at": invitation.expires_at,
         }
-        await self._record("token.created", details)
+        await self.record("token.created", details)
         async with self.database.connection() as connection:
             signed = invitation.signed_by(self.credential)
             await node_store.add_token(connection, invitation, signed)
 
     async def revoke(self, fingerprint: str, node: Node | None, authorities: Authorities) -> None:
         known = {"role": node.role, "instance": node.name, "origin": node.origin} if node else {}
-        await self._record("node.revoked", {"key_fingerprint": fingerprint, **known})
+        await self.record("node.revoked", {"key_fingerprint": fingerprint, **known})
         until = max(each.not_valid_after_utc for each in authorities)
         signed = Revocation(fingerprint, until).signed_by(self.credential)
         async with self.database.connection() as connection:
             origin = node.origin if node else None
             await node_store.add_revocation(connection, fingerprint, origin, signed)
 
-    async def _record(self, event: str, details: dict[str, object]) -> None:
+    async def record(self, event: str, details: dict[str, object]) -> None:
         async with AuditLog(PostgresStore(self.database, self.credential)) as audit:
             await record_durably(audit, event, {**details, "by": self.name})
 

@@ -57,7 +57,7 @@ class Admissions:
         authenticate: Authenticate,
         spent: SpentTokens,
     ) -> None:
-        self._keyring = Keyring.of(keyring)
+        self._keyring = keyring
         self._pool, self._audit, self._repeats = pool, audit, repeats
         self._peers, self._authenticate, self._spent = peers, authenticate, spent
 

@@ -11,7 +11,8 @@ from gatepass.destinations import Destination
 from gatepass.errors import GatepassError
 from gatepass.files import read_file
 from gatepass.pki.ca import Credential, names_for
-from gatepass.pki.certificates import Role, is_issued_by, load_certificates, signing_request
+from gatepass.pki.certificates import Role, load_certificates, signing_request
+from gatepass.pki.trust import Trust
 from gatepass.times import utc_now
 from gatepass.tunnel.tls import authority_context
 
@@ -20,13 +21,14 @@ _DEADLINE = aiohttp.ClientTimeout(5)
 
 class AuthorityClient:
     def __init__(self, address: Destination, ca_pem: bytes, token_file: Path) -> None:
-        self.authorities = load_certificates(ca_pem)
+        self.authorities = Trust.from_pem(ca_pem)
         self._url = f"https://{address}/v1/certify"
-        self._tls = authority_context(ca_pem)
         self._token_file = token_file
 
-    async def issue(self, role: Role, hosts: Sequence[str] = ()) -> Credential:
-        key = keys.generate_key()
+    async def issue(
+        self, role: Role, hosts: Sequence[str] = (), key: keys.PrivateKey | None = None
+    ) -> Credential:
+        key = key or keys.generate_key()
         headers = {"Authorization": f"Bearer {read_file(self._token_file).decode().strip()}"}
         query = [("role", role.value), *(("host", host) for host in hosts)]
         try:
@@ -37,7 +39,7 @@ class AuthorityClient:
                     params=query,
                     headers=headers,
                     data=signing_request(key),
-                    ssl=self._tls,
+                    ssl=authority_context(self.authorities.pem),
                 ) as answer,
             ):
                 body = await answer.read()
@@ -47,12 +49,14 @@ class AuthorityClient:
             ) from None
         if answer.status != 200:
             raise GatepassError(f"the authority refused: {body[:300].decode(errors='replace')}")
-        return Credential(load_certificates(body)[0], key)
+        if not self.authorities.is_current(certificate := load_certificates(body)[0]):
+            raise GatepassError("the authority and we are in different phases of a CA rotation")
+        return Credential(certificate, key)
 
     def is_current(self, credential: Credential, role: Role, hosts: Sequence[str]) -> bool:
         certificate = credential.certificate
         return (
-            is_issued_by(certificate, self.authorities)
+            self.authorities.is_current(certificate)
             and certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
             == names_for(role, hosts)
             and utc_now() < credential.renew_at

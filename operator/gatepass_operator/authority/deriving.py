@@ -38,7 +38,7 @@ _Action = Callable[[Petition, str], Awaitable[Derivation]]
 
 class Deriver:
     def __init__(self, keyring: Keyring, pool: Pool, audit: AuditLog, peers: Peers) -> None:
-        self._keyring = Keyring.of(keyring)
+        self._keyring = keyring
         self._pool, self._audit, self._peers = pool, audit, peers
 
     def routes(self) -> list[web.RouteDef]:

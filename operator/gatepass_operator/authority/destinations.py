@@ -9,6 +9,7 @@ import hashlib
 import json
 import time
 
+from gatepass.pki.trust import Trust
 from gatepass.registry.database import Pool
 from gatepass.registry.notices import Channel, Handler
 from gatepass.service import wait_for_event
@@ -24,14 +25,19 @@ _READ = """
 
 
 class DestinationFeed:
-    def __init__(self, pool: Pool) -> None:
-        self._pool = pool
+    def __init__(self, pool: Pool, trust: Trust) -> None:
+        self._pool, self._trust = pool, trust
         # Waiters, under the identity whose rows they wait for, or None until they have rows.
         self._waiters: dict[str | None, set[asyncio.Event]] = {}
 
     @property
     def handlers(self) -> dict[Channel, Handler]:
         return {Channel.SUBJECTS: self._notice, Channel.ENROLMENTS: lambda _: self._wake(None)}
+
+    async def follow_trust(self) -> None:
+        while True:
+            await self._trust.next_change().wait()
+            self._notice(None)
 
     async def next_answer(self, key: bytes, after: str | None) -> dict[str, object]:
         """The answer once its `version` is not `after`, or else the same one after a while."""
@@ -65,6 +71,7 @@ class DestinationFeed:
             "enrolled": identity is not None,
             "in_force": is_planned,
             "destinations": destinations,
+            "cas": self._trust.revision,
         }
         version = hashlib.sha256(json.dumps(answer).encode()).hexdigest()[:16]
         return identity if is_planned else None, {**answer, "version": version}

@@ -22,7 +22,7 @@ _STANDARD_EXTENSIONS = ("2.5.29.", "1.3.6.1.5.5.7.")
 
 class Enroller:
     def __init__(self, keyring: Keyring, pool: Pool, audit: AuditLog, lifetime: timedelta) -> None:
-        self._keyring = Keyring.of(keyring)
+        self._keyring = keyring
         self._pool = pool
         self._audit = audit
         self._lifetime = lifetime

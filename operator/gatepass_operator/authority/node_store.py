@@ -8,9 +8,11 @@ from cryptography.hazmat.primitives.serialization import Encoding
 
 from gatepass.logs import get_logger
 from gatepass.permissions.bundle import Bundle
+from gatepass.pki.certificates import CLOCK_SKEW
 from gatepass.pki.documents import Authorities, NotGenuineError, Signed
 from gatepass.pki.nodes import Node
 from gatepass.registry.database import Connection
+from gatepass.times import utc_now
 from gatepass_operator.authority.invitations import Invitation, Revocation
 
 MAX_LISTED = 100_000
@@ -42,7 +44,7 @@ _ADD_REVOCATION = """
 """
 _NEW_REVOCATIONS = """
     SELECT body, signer, signature FROM gatepass_node_revocations
-    WHERE fingerprint <> ALL ($1) ORDER BY seq DESC LIMIT $2
+    WHERE fingerprint <> ALL ($1) AND coalesce(ends_at > now(), true) ORDER BY seq DESC LIMIT $2
 """
 
 log = get_logger()
@@ -90,7 +92,7 @@ async def add_revocation(
 
 
 class RevokedNodes:
-    """The control plane's memory of them, which only grows: deleting a row restores nothing.
+    """The control plane's memory of them, until each one's end: deleting a row restores nothing.
 
     It starts from the bundles that an earlier run published, so it needs no store of its own.
     """
@@ -108,13 +110,19 @@ class RevokedNodes:
     async def read(self, connection: Connection) -> None:
         rows = await connection.fetch(_NEW_REVOCATIONS, list(self._until), _MAX_NEW_REVOCATIONS)
         forged = 0
+        # Every logout adds one, which must not stay for ever. Its last grant ends with the session.
+        past = utc_now() - CLOCK_SKEW
+        if ended := [key for key, until in self._until.items() if until < past]:
+            self._named.clear()
+            for key in ended:
+                del self._until[key]
         for row in rows:
             try:
                 revocation = Revocation.verified(Signed(*row), self._authorities)
             except NotGenuineError:
                 forged += 1
                 continue
-            if revocation.fingerprint not in self._until:
+            if revocation.fingerprint not in self._until and revocation.until >= past:
                 self._until[revocation.fingerprint] = revocation.until
                 self._named.clear()
         if forged:

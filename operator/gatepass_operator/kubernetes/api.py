@@ -149,6 +149,28 @@ class Api:
             for item in page["items"]
         ]
 
+    async def until_changed(
+        self, kind: Kind, namespace: str, version: str, seconds: int, **selectors: str
+    ) -> None:
+        """Returns once the list of that `version` may be out of date, or after `seconds`."""
+        query = {"watch": "true", "resourceVersion": version, "timeoutSeconds": str(seconds)}
+        try:
+            async with self._session.get(
+                self._access.server + kind.path(namespace),
+                params=query | selectors,
+                headers=self._credentials(),
+                proxy=self._access.proxy,
+                server_hostname=self._access.server_name,
+                timeout=aiohttp.ClientTimeout(seconds + _DEADLINE_SECONDS),
+                allow_redirects=False,
+            ) as response:
+                if response.status >= 300:
+                    why = f"cannot watch {kind.plural}: {response.reason}"
+                    raise ApiError(why, response.status)
+                await response.content.readany()
+        except (aiohttp.ClientError, TimeoutError) as error:
+            raise ApiError(f"cannot watch {kind.plural}: {describe(error)}") from None
+
     async def websocket(self, path: str, **query: str) -> aiohttp.ClientWebSocketResponse:
         try:
             async with asyncio.timeout(_DEADLINE_SECONDS):

@@ -13,29 +13,33 @@ from gatepass.files import read_file, write_file
 from gatepass.health import serve_health
 from gatepass.identities import SERVICE_ACCOUNT_PREFIX, service_account_identity
 from gatepass.logs import get_logger
-from gatepass.pki.ca import CertificateAuthority
 from gatepass.pki.certificates import Role
+from gatepass.pki.keyring import Keyring, load_lineage
 from gatepass.registry.database import Database, DatabaseRole
 from gatepass.registry.notices import Notices
 from gatepass.registry.schema import check_schema
 from gatepass.service import background
-from gatepass.times import utc_now
+from gatepass_operator.authority.announcing import Announcer
 from gatepass_operator.authority.answering import Bearer
 from gatepass_operator.authority.api import Authority
 from gatepass_operator.authority.destinations import DestinationFeed
 from gatepass_operator.authority.enrolments import pod_holder
+from gatepass_operator.authority.policies_cluster import ClusterPolicies
 from gatepass_operator.authority.routes import AuthorityRoutes
 from gatepass_operator.authority.witness import Witness
 from gatepass_operator.kubernetes import names
 from gatepass_operator.kubernetes.api import (
     CONFIG_MAP,
     MERGE_PATCH,
+    SECRET,
     TOKEN_REVIEW,
     Access,
     Api,
     ApiError,
     connect,
 )
+from gatepass_operator.kubernetes.lineage import FOLLOW_SECONDS, KEYRING, read_lineage
+from gatepass_operator.kubernetes.objects import secret_values
 from gatepass_operator.kubernetes.settings import ClusterSettings
 
 _EXPORT_SECONDS = 5.0
@@ -64,7 +68,9 @@ async def review_token(api: Api, token: str) -> Bearer | None:
 
 
 async def serve_authority(settings: ClusterSettings, ca_file: Path, database_url: str) -> None:
-    namespace, ca = settings.namespace, CertificateAuthority.from_pem(read_file(ca_file))
+    namespace, mounted = settings.namespace, ca_file.with_name(KEYRING)
+    dumped = read_file(mounted) if mounted.exists() else None
+    keyring = Keyring(load_lineage(read_file(ca_file), dumped))
     database = Database(database_url, DatabaseRole.CONTROL, query_timeout=10)
     async with database.connection() as connection:
         await check_schema(connection)
@@ -73,15 +79,28 @@ async def serve_authority(settings: ClusterSettings, ca_file: Path, database_url
         api = await stack.enter_async_context(connect(Access.in_cluster()))
         anchor = _Anchor(api, namespace, Path(stack.enter_context(tempfile.TemporaryDirectory())))
         await anchor.fetch()
-        audit = AuditLog(PostgresStore(database, ca.issue(Role.AUTHORITY, utc_now())))
-        witness = Witness(database, audit, [ca.certificate], anchor.file)
+        audit = AuditLog(PostgresStore(database, keyring.credential(Role.AUTHORITY)))
+        witness = Witness(database, audit, keyring.auditing, anchor.file)
         stack.push_async_callback(anchor.store)
         stack.callback(witness.export)
         await stack.enter_async_context(audit)
 
         authenticate = partial(review_token, api)
-        authority = Authority(ca, database, audit, settings.lease, authenticate=authenticate)
-        feed = DestinationFeed(authority.pool)
+        policies = ClusterPolicies(api, namespace)
+        authority = Authority(
+            keyring,
+            database,
+            audit,
+            settings.lease,
+            authenticate=authenticate,
+            is_revoked=policies.is_revoked,
+            policies=policies,
+            read_secret=partial(_read_secret, api, namespace),
+        )
+        feed = DestinationFeed(authority.pool, keyring.trusted)
+        lineage = partial(read_lineage, api, namespace)
+        following = Announcer(keyring, authority.pool).follow(lineage, FOLLOW_SECONDS)
+        await stack.enter_async_context(background(following, feed.follow_trust(), policies.run()))
         notices = Notices(database, feed.handlers)
         await stack.enter_async_context(
             background(notices.run(), witness.run(), anchor.store_forever())
@@ -100,6 +119,10 @@ async def serve_authority(settings: ClusterSettings, ca_file: Path, database_url
         async with authority.serving(address, hosts, pods.routes()):
             log.info("listening", address=str(address))
             await asyncio.Event().wait()
+
+
+async def _read_secret(api: Api, namespace: str, name: str, key: str) -> bytes | None:
+    return secret_values(await api.find(SECRET, namespace, name) or {}).get(key)
 
 
 class _Anchor:

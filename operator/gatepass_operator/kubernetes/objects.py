@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from gatepass.errors import GatepassError
 from gatepass.logs import get_logger
@@ -14,9 +14,11 @@ from gatepass.resources.manifests import parse_object
 from gatepass.resources.problems import InvalidResourcesError
 from gatepass_operator.kubernetes import names
 from gatepass_operator.kubernetes.api import Object
-from gatepass_operator.plan.stand_ins import StandIn, stand_in_for
+from gatepass_operator.plan.stand_ins import stand_in_for
 
 _NEEDED_METADATA = ("name", "namespace", "uid", "generation", "creationTimestamp")
+_LABELLED_KINDS = ("DBService", "Backend")
+"""AccessPolicies read their labels, which change without a new generation."""
 
 log = get_logger()
 
@@ -31,8 +33,9 @@ class Custom:
     """None while it is invalid or being deleted. Either way it grants nothing."""
     problem: str
     status: Object
-    stand_in: StandIn | None = None
+    stand_in: Resource | None = None
     """For one without a `resource`. While the object exists, what it names stays claimed."""
+    labels: Mapping[str, str] = field(default_factory=dict)
 
 
 def reduce_custom(body: Object, previous: Custom | None) -> Custom:
@@ -40,11 +43,20 @@ def reduce_custom(body: Object, previous: Custom | None) -> Custom:
     uid, generation = metadata["uid"], metadata["generation"]
     if "deletionTimestamp" in metadata:
         return _unusable(body, "")
-    if previous is not None and (previous.uid, previous.generation) == (uid, generation):
+    labels = metadata.get("labels", {}) if body.get("kind") in _LABELLED_KINDS else {}
+    version = uid, generation, labels
+    if previous and (previous.uid, previous.generation, previous.labels) == version:
         return replace(previous, status=status)
+    return replace(_read(body, labels), labels=labels)
+
+
+def _read(body: Object, labels: Mapping[str, str]) -> Custom:
+    metadata, status = body["metadata"], body.get("status", {})
+    uid, generation = metadata["uid"], metadata["generation"]
     needed = {name: metadata[name] for name in _NEEDED_METADATA if name in metadata}
     try:
-        return Custom(uid, generation, parse_object({**body, "metadata": needed}), "", status)
+        resource = parse_object({**body, "metadata": {**needed, "labels": labels}})
+        return Custom(uid, generation, resource, "", status)
     except InvalidResourcesError as error:
         return _unusable(body, "; ".join(str(error).splitlines()))
     except Exception:  # one odd object must not end the operator, nor keep its last version alive

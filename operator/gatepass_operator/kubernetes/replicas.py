@@ -3,7 +3,7 @@
 import asyncio
 import secrets
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -57,6 +57,10 @@ class Replicas:
             *(self._refresh(name, pods[name], wanted) for name in sorted(pods))
         )
 
+    async def hurry(self, pods: Iterable[str]) -> None:
+        """For a new certificate, which no revision shows."""
+        await asyncio.gather(*(self._touch(name, "certificate") for name in pods))
+
     async def _refresh(self, name: str, pod: Pod, wanted: Revisions) -> Replica:
         loaded = await self._ask(pod.address) if pod.address else None
         if loaded != wanted and (loaded or pod.is_ready):
@@ -86,7 +90,10 @@ class Replicas:
             return
         nudge.again_at = time.monotonic() + nudge.pause
         nudge.pause = min(nudge.pause * 1.5, _LAST_NUDGE_AGAIN_SECONDS)
-        note = f"{wanted.bundle}-{secrets.token_hex(2)}"
+        await self._touch(name, wanted.bundle)
+
+    async def _touch(self, name: str, reason: str) -> None:
+        note = f"{reason}-{secrets.token_hex(2)}"
         patch = {"metadata": {"annotations": {_NUDGE_ANNOTATION: note}}}
         with suppress(ApiError):
             await self._api.call("PATCH", POD.path(self._namespace, name), patch, MERGE_PATCH)

@@ -9,6 +9,7 @@ from gatepass.permissions.bundle import Bundle
 from gatepass.pki.ca import Credential
 from gatepass.pki.certificates import Role
 from gatepass.resources.gateway import Gateway
+from gatepass.times import utc_now
 from gatepass_operator.authority.client import AuthorityClient
 from gatepass_operator.kubernetes.api import ApiError, Object
 from gatepass_operator.kubernetes.children import Children
@@ -109,17 +110,23 @@ class Rollout:
         ]
 
     async def _ensure_secret(self, workload: Workload) -> None:
-        credential = self._usable_credential(workload.hosts)
-        credential = credential or await self._authority.issue(Role.GATEWAY, workload.hosts)
+        credential = held = self._stored_credential()
+        if not credential or not self._authority.is_current(
+            credential, Role.GATEWAY, workload.hosts
+        ):
+            # Through a rotation it keeps its key, by which replicas know their open streams.
+            key = held.key if held and utc_now() < held.renew_at else None
+            credential = await self._authority.issue(Role.GATEWAY, workload.hosts, key)
         await self._cluster.secrets.ensure(workload.secret(credential.to_pem()))
+        if held is not None and credential is not held:
+            await self._pods.hurry(self._running_pods())
 
-    def _usable_credential(self, hosts: Sequence[str]) -> Credential | None:
+    def _stored_credential(self) -> Credential | None:
         pem = secret_values(self._live(self._cluster.secrets) or {}).get(CREDENTIAL, b"")
         try:
-            credential = Credential.from_pem(pem)
+            return Credential.from_pem(pem)
         except InvalidValueError:
             return None
-        return credential if self._authority.is_current(credential, Role.GATEWAY, hosts) else None
 
     async def _ensure_service(self, wanted: Object) -> None:
         """Running agents have its address and no DNS, so a deleted Service gets that back."""

@@ -2,7 +2,9 @@
 
 import asyncio
 import socket
+from collections import deque
 from contextlib import AsyncExitStack
+from functools import partial
 from pathlib import Path
 
 from prometheus_client import Gauge
@@ -13,7 +15,10 @@ from gatepass.destinations import Destination
 from gatepass.errors import GatepassError
 from gatepass.files import read_file
 from gatepass.health import serve_health
+from gatepass.joining.announcements import report_forever
+from gatepass.joining.reach import directly
 from gatepass.logs import get_logger
+from gatepass.pki.ca import Credential
 from gatepass.pki.certificates import Role
 from gatepass.registry.database import Database, DatabaseRole
 from gatepass.registry.schema import SchemaError, check_schema
@@ -30,6 +35,7 @@ from gatepass_operator.kubernetes.cluster import Cluster
 from gatepass_operator.kubernetes.credentials import TenantCredentials
 from gatepass_operator.kubernetes.gateways import GatewayController
 from gatepass_operator.kubernetes.leadership import Leadership
+from gatepass_operator.kubernetes.lineage import follow_published
 from gatepass_operator.kubernetes.readiness import Readiness
 from gatepass_operator.kubernetes.settings import ClusterSettings
 from gatepass_operator.kubernetes.source import ClusterSource
@@ -63,23 +69,28 @@ async def operate(
     address = Destination(names.service_host(names.AUTHORITY, namespace), names.TLS_PORT)
     authority = AuthorityClient(address, ca_pem, token_file)
     hosts = [names.service_host(names.OPERATOR, namespace)]
+    trust, served = authority.authorities, deque[Credential](maxlen=1)
+
+    async def certify() -> Credential:
+        served.append(await authority.issue(Role.OPERATOR, hosts))
+        return served[0]
+
     async with AsyncExitStack() as stack:
         api = await stack.enter_async_context(connect(Access.in_cluster()))
-        routes = Admission(api, settings, ca_pem).routes()
+        await stack.enter_async_context(background(follow_published(api, namespace, trust)))
+        routes = Admission(api, settings, trust).routes()
         await stack.enter_async_context(
-            serve_https(
-                routes,
-                Destination("::", names.TLS_PORT),
-                lambda: authority.issue(Role.OPERATOR, hosts),
-            )
+            serve_https(routes, Destination("::", names.TLS_PORT), certify, trust=trust)
         )
+        reports = report_forever(directly(address), lambda: trust.pem, lambda: served[0])
+        await stack.enter_async_context(background(reports))
         await stack.enter_async_context(
             serve_health(Destination("::", names.HEALTH_PORT), lambda: None)
         )
         leadership = Leadership(api, namespace, socket.gethostname())
         await leadership.acquire()
         stack.push_async_callback(leadership.release)
-        async with background(leadership.hold(), keep_ca_bundles(api, ca_pem)):
+        async with background(leadership.hold(), keep_ca_bundles(api, trust)):
             log.info("leading")
             _IS_LEADER.set(1)
             async with AsyncExitStack() as leading:
@@ -91,13 +102,14 @@ async def _begin_signing(
     database: Database, authority: AuthorityClient, stack: AsyncExitStack
 ) -> tuple[AuditLog, Notary]:
     """It waits out an outage of Postgres, so that admission goes on. A wrong schema ends it."""
+    issue = partial(authority.issue, Role.OPERATOR)
     while True:
         try:
             async with database.connection() as connection:
                 await check_schema(connection)
-            credential = await authority.issue(Role.OPERATOR)
+            credential = await issue()
             audit = await stack.enter_async_context(AuditLog(PostgresStore(database, credential)))
-            return audit, Notary(credential, lambda: authority.issue(Role.OPERATOR))
+            return audit, Notary(credential, issue, authority.authorities)
         except SchemaError:
             raise
         except GatepassError as error:

@@ -18,6 +18,7 @@ from gatepass.times import utc_now
 from gatepass_operator.kubernetes import names
 from gatepass_operator.kubernetes.api import CONFIG_MAP, SECRET, Api, ApiError, Kind, Object
 from gatepass_operator.kubernetes.crds import CRD, definitions
+from gatepass_operator.kubernetes.lineage import lineage_in, public_entries
 from gatepass_operator.kubernetes.logins import ENTRIES, derive_urls
 from gatepass_operator.plan.claims import INSPECTION_CA
 
@@ -46,13 +47,6 @@ async def prepare(api: Api, namespace: str, owner: SecretEntry | None) -> None:
     log.info("applied the CRDs")
 
 
-async def published_ca(api: Api, namespace: str) -> bytes:
-    config_map = await api.find(CONFIG_MAP, namespace, names.CA) or {}
-    if not (pem := config_map.get("data", {}).get("ca.pem")):
-        raise GatepassError(f"there is no ConfigMap {names.CA} with ca.pem in {namespace}")
-    return str(pem).encode()
-
-
 async def _prepare_ca(
     api: Api, namespace: str, name: str, kind: type[CertificateAuthority | InspectionAuthority]
 ) -> None:
@@ -67,6 +61,8 @@ async def _prepare_ca(
     secret = await _ensure(api, SECRET, namespace, name, data=_encoded(fresh))
     ca = kind.from_pem(_entry(secret, "ca.key").encode())
     public = {"ca.pem": certificate_pem(ca.certificate).decode()}
+    if kind is CertificateAuthority:
+        public = public_entries(lineage_in(secret))
     await _ensure(api, CONFIG_MAP, namespace, name, data=public)
 
 

@@ -3,6 +3,7 @@
 import asyncio
 
 from gatepass.logs import get_logger
+from gatepass.pki.trust import Trust
 from gatepass.resources.fields import write_base64
 from gatepass.service import wait_for_event
 from gatepass_operator.kubernetes import names
@@ -47,10 +48,10 @@ async def keep_egress_policies(cluster: Cluster, settings: ClusterSettings) -> N
         await wait_for_event(changed, _RETRY_SECONDS)
 
 
-async def keep_ca_bundles(api: Api, ca_pem: bytes) -> None:
+async def keep_ca_bundles(api: Api, trust: Trust) -> None:
     """The chart leaves `caBundle` out, so that it renders the same every time."""
-    bundle = write_base64(ca_pem)
     while True:
+        bundle, changed = write_base64(trust.pem), trust.next_change()
         for kind in (MUTATING_WEBHOOKS, VALIDATING_WEBHOOKS):
             try:
                 configuration = await api.find(kind, "", names.WEBHOOKS) or {}
@@ -67,4 +68,4 @@ async def keep_ca_bundles(api: Api, ca_pem: bytes) -> None:
                     await api.call("PATCH", kind.path("", names.WEBHOOKS), patch, JSON_PATCH)
             except ApiError as error:
                 log.error("cannot set a webhook's CA", kind=kind.name, error=str(error))
-        await asyncio.sleep(_RETRY_SECONDS)
+        await wait_for_event(changed, _RETRY_SECONDS)

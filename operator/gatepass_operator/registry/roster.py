@@ -21,6 +21,7 @@ from gatepass_operator.plan.planner import Enrolments
 class Roster:
     def __init__(self, authorities: Sequence[x509.Certificate]) -> None:
         self._authorities = authorities
+        self._verified_under = set(authorities)
         self._is_genuine: dict[Enrolment, bool] = {}
         self._current: Enrolments = {}
         self._waiting: list[Subject] = []
@@ -28,7 +29,10 @@ class Roster:
 
     async def read(self, connection: Connection, now: datetime) -> None:
         """Read them again, verify those that are new, and clear away what can never count."""
-        known, stored = self._is_genuine, await read_enrolments(connection)
+        stored, trusted = await read_enrolments(connection), set(self._authorities)
+        # What a retired CA vouched for is verified again.
+        is_settled = self._verified_under <= trusted
+        known = self._is_genuine if is_settled else {}
         self._waiting = [each.subject for each, is_planned in stored.items() if not is_planned]
         self._is_genuine = {
             each: each.not_after > now and (known.get(each) or each.is_genuine(self._authorities))
@@ -37,9 +41,10 @@ class Roster:
         if expired := [each for each in self._is_genuine if each.not_after <= now]:
             await delete_enrolments(connection, expired)
         ids = await read_ids(connection, now)
-        kept = {name: each for name, each in self.derivations.items() if name in ids}
+        kept = {name: each for name, each in self.derivations.items() if is_settled and name in ids}
         new = await read_derivations(connection, ids - kept.keys(), self._authorities)
         self.derivations = kept | {each.id: each for each in new}
+        self._verified_under = trusted
 
     async def acknowledge(self, connection: Connection, written: Enrolments) -> None:
         """Tell the sidecars that wait for their first rows."""

@@ -1,0 +1,1 @@
+"""Replacing the installation CA, in phases that drop no connection."""
