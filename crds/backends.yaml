@@ -375,7 +375,7 @@ spec:
                     description: How long a call waits for approval. At most `1h`.
                     type: string
                     maxLength: 64
-                    default: 5m
+                    default: 2m
                   logArguments:
                     description: 'What a call''s audit record holds of its arguments:
                       their names and a SHA-256 digest, or their values too.'

@@ -221,6 +221,22 @@ spec:
                     type: string
                     maxLength: 64
                     default: 10m
+                  deviceFlow:
+                    description: Allows `gatepass login --device`, whose tokens may
+                      be bound to no key.
+                    type: boolean
+                    default: true
+                  redirectPorts:
+                    description: The loopback ports to which a browser may return,
+                      for an issuer that matches redirect URIs exactly. Without it,
+                      any free port.
+                    type: array
+                    maxItems: 16
+                    items:
+                      type: integer
+                      minimum: 1024
+                      maximum: 65535
+                    nullable: true
                   development:
                     description: Allows an `http` issuer on loopback.
                     type: boolean

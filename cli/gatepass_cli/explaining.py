@@ -1,19 +1,17 @@
 """Putting a question to the gateway's own decision, without opening anything."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from gatepass import keys
-from gatepass.destinations import Destination, parse_pattern
+from gatepass.access.catalogue import Reachable
+from gatepass.access.judging import Principal
+from gatepass.destinations import parse_destination, parse_pattern
 from gatepass.identities import SERVICE_ACCOUNT_PREFIX
-from gatepass.logs import plain_value
 from gatepass.permissions.addresses import (
-    Address,
     admits,
     claimed_addresses,
-    fixed_addresses,
     overlap,
 )
 from gatepass.permissions.bundle import Bundle
@@ -28,9 +26,10 @@ from gatepass.permissions.decision import (
     Verdict,
     decide,
 )
-from gatepass.permissions.mandates import PLAIN, Mandate, choose
-from gatepass.permissions.reasons import Check, Reason
-from gatepass.permissions.rows import Subject
+from gatepass.permissions.mandates import choose
+from gatepass.permissions.principals import principal_of
+from gatepass.permissions.reasons import Reason
+from gatepass.permissions.rows import PermissionRow, Subject
 from gatepass.pki.inspection import InspectionAuthority
 from gatepass.registry.database import DatabaseRole
 from gatepass.registry.lookup import read_evidence
@@ -40,96 +39,27 @@ from gatepass.resources.reading import read_paths
 from gatepass.resources.signing_key import SigningKey
 from gatepass.resources.urls import parse_url
 from gatepass.times import FOREVER, format_time, utc_now
+from gatepass_cli.answers import CHECKS, Answer, Query
 from gatepass_cli.installation import open_installation
+from gatepass_cli.policy_explaining import Use, resource_at, resource_named, rulings
 from gatepass_operator.plan.claims import INSPECTION_CA
 from gatepass_operator.plan.gateways import with_gateway
 from gatepass_operator.plan.leases import Settings
-from gatepass_operator.plan.planner import Plan, plan
+from gatepass_operator.plan.planner import Enrolments, Plan, plan
 from gatepass_operator.plan.reports import Report
 from gatepass_operator.plan.review import secrets_among
 from gatepass_operator.plan.signers import GENERATED_KEYS
 
-_CHECKS: list[Check] = [check for check in Check if check not in (Check.RECORD, Check.DIAL)]
+_POLICY_REASONS = (
+    Reason.FORBIDDEN_BY_POLICY,
+    Reason.NOT_PERMITTED,
+    Reason.APPROVAL_REQUIRED,
+    Reason.POLICY_ERROR,
+)
 _KEYS_OF = """
     SELECT subject_public_key_spki_der FROM permission_registry WHERE subject_identity = $1
     GROUP BY 1 ORDER BY max(not_after) DESC LIMIT 200
 """
-
-
-@dataclass(frozen=True)
-class Query:
-    identity: str
-    key: bytes | None
-    destination: Destination
-    address: Address | None
-    on_behalf_of: str | None = None
-    permission: str | None = None
-
-    def addresses(self, dialled: Destination | None = None) -> Sequence[Address]:
-        """What the name that the gateway dials is known, or supposed, to resolve to."""
-        host = (dialled or self.destination).host
-        return fixed_addresses(host) or ([self.address] if self.address else [])
-
-
-@dataclass(frozen=True)
-class Answer:
-    query: Query
-    notes: Sequence[str]
-    reason: Reason | None
-    permission_id: str | None = None
-    until: str | None = None
-    claim: Claim | None = None
-    dialled: Destination | None = None
-    """Where a Backend leads. The name that was asked for is then never resolved."""
-    mandate: Mandate = PLAIN
-
-    def checks(self) -> Iterator[tuple[Check, str]]:
-        outcome = "ok"
-        for check in _CHECKS:
-            if self.reason is not None and check is self.reason.check:
-                yield check, "refused"
-                outcome = "not checked"
-            else:
-                is_remote = self.claim is not None and self.claim.is_remote
-                is_unknown = is_remote or not self.query.addresses(self.dialled)
-                is_skipped = check is Check.ADDRESS and is_unknown
-                yield check, "not checked" if is_skipped else outcome
-
-    def to_json(self) -> dict[str, Any]:
-        return {
-            "decision": "deny" if self.reason else "allow",
-            "identity": self.query.identity,
-            "destination": str(self.query.destination),
-            "reason": self.reason,
-            "check": self.reason and self.reason.check,
-            "advice": self.reason and self.reason.advice,
-            "permission_id": self.permission_id,
-            "until": self.until,
-            "claim": self.claim and self.claim.key,
-            **({"mandate": self.mandate.described()} if self.mandate.text else {}),
-            "checks": dict(self.checks()),
-            "notes": list(self.notes),
-        }
-
-    def to_text(self) -> str:
-        who, where = plain_value(self.query.identity), self.query.destination
-        lines = [
-            f"deny: {who} would not reach {where}"
-            if self.reason
-            else f"allow: {who} would reach {where}"
-        ]
-        lines += (f"  {check:<12} {outcome}" for check, outcome in self.checks())
-        if self.reason:
-            lines.append(f"{self.reason}: {self.reason.advice}")
-        if self.permission_id:
-            ending = f", until {self.until}" if self.until else ""
-            lines.append(f"row: {plain_value(self.permission_id)}{ending}")
-        for name, value in self.mandate.described().items():
-            parts = value if isinstance(value, list) else [value]
-            lines.append(f"{name}: {', '.join(plain_value(str(part)) for part in parts)}")
-        if self.claim:
-            lines.append(f"claim: {self.claim.key}, on {self.claim.destination or 'everything'}")
-        return "\n".join([*lines, *(f"note: {note}" for note in self.notes)])
 
 
 async def explain_installation(query: Query, state: Path | None) -> Answer:
@@ -150,7 +80,23 @@ async def explain_installation(query: Query, state: Path | None) -> Answer:
 
 
 def explain_files(query: Query, paths: Sequence[Path], admin_namespace: str) -> Answer:
-    """Plan the files with throwaway keys, as if a sidecar had just enrolled."""
+    """As if a sidecar had just enrolled."""
+    pod = Subject(query.identity, query.key or keys.spki_of(keys.generate_key()))
+    planned = plan_files(paths, admin_namespace, {query.identity: {pod: FOREVER}})
+    candidates: dict[Question, list[Candidate]] = {}
+    for row in (row for each in planned.permissions.values() for row in each.rows.values()):
+        if row.subject.identity == query.identity and query.key in (None, row.subject.key):
+            signer = planned.signers[row.key_id]
+            candidate = Candidate(row, signer.key_row(), tuple(signer.delegation_rows()))
+            candidates.setdefault(Question(row.subject, query.destination), []).append(candidate)
+    evidence = {question: Evidence(tuple(each)) for question, each in candidates.items()}
+    reports = planned.reports()
+    notes = list(_faults_about(query, reports))
+    return _answer(query, evidence, planned.default_bundle, notes, reports)
+
+
+def plan_files(paths: Sequence[Path], admin_namespace: str, enrolments: Enrolments) -> Plan:
+    """With throwaway keys."""
     manifests = parse_files(read_paths(paths))
     if manifests.problems:
         raise InvalidResourcesError(manifests.problems)
@@ -165,20 +111,7 @@ def explain_files(query: Query, paths: Sequence[Path], admin_namespace: str) -> 
         GENERATED_KEYS: generated,
         INSPECTION_CA: {"ca.key": InspectionAuthority.generate(now).to_pem()},
     }
-    pod = Subject(query.identity, query.key or keys.spki_of(keys.generate_key()))
-    start = Plan.start(Settings(admin_namespace), now, {})
-    planned = plan(resources, secrets, {query.identity: {pod: FOREVER}}, start, now)
-
-    candidates: dict[Question, list[Candidate]] = {}
-    for row in (row for each in planned.permissions.values() for row in each.rows.values()):
-        if row.subject.identity == query.identity and query.key in (None, row.subject.key):
-            signer = planned.signers[row.key_id]
-            candidate = Candidate(row, signer.key_row(), tuple(signer.delegation_rows()))
-            candidates.setdefault(Question(row.subject, query.destination), []).append(candidate)
-    evidence = {question: Evidence(tuple(each)) for question, each in candidates.items()}
-    reports = planned.reports()
-    notes = list(_faults_about(query, reports))
-    return _answer(query, evidence, planned.default_bundle, notes, reports)
+    return plan(resources, secrets, enrolments, Plan.start(Settings(admin_namespace), now, {}), now)
 
 
 def _answer(
@@ -189,15 +122,62 @@ def _answer(
     reports: Sequence[Report],
 ) -> Answer:
     """The answer for the key that gets furthest."""
-    verdicts = (decide(question, found, bundle, utc_now()) for question, found in evidence.items())
-    answers = (_answer_from(query, verdict, bundle, notes) for verdict in verdicts)
+    answers = (
+        _with_policy(
+            _answer_from(query, decide(question, found, bundle, utc_now()), bundle, notes),
+            [each.row for each in found.candidates],
+            bundle,
+        )
+        for question, found in evidence.items()
+    )
     answer = max(answers, key=_progress, default=Answer(query, notes, Reason.NO_PERMISSION))
+    return _with_faults(answer, reports)
+
+
+def _with_faults(answer: Answer, reports: Sequence[Report]) -> Answer:
+    named = (name.partition("#")[0] for each in answer.policy for name in each.ruling.policies)
+    involved = {answer.claim and answer.claim.key, *(f"AccessPolicy {name}" for name in named)}
     faults = (
-        _fault_of(report)
-        for report in reports
-        if not report.ready and answer.claim and answer.claim.key == str(report.ref)
+        _fault_of(report) for report in reports if not report.ready and str(report.ref) in involved
     )
     return replace(answer, notes=[*answer.notes, *faults])
+
+
+def _with_policy(answer: Answer, rows: Sequence[PermissionRow], bundle: Bundle) -> Answer:
+    row = next((each for each in rows if each.permission_id == answer.permission_id), None)
+    if row is None or bundle.access is None or answer.reason not in (None, *_POLICY_REASONS):
+        return answer
+    query, claim = answer.query, answer.claim
+    target = bundle.judge.resources[claim.key] if claim else query.destination
+    ruled = list(rulings(bundle.judge, principal_of(row), target, query.use, utc_now()))
+    reason = answer.reason or ruled[-1].ruling.reason
+    return replace(answer, policy=ruled, reason=reason, until=None if reason else answer.until)
+
+
+def explain_person(
+    who: Principal, wanted: str, use: Use, bundle: Bundle, reports: Sequence[Report]
+) -> Answer:
+    """`wanted` is a destination, or a resource's `namespace/name`."""
+    if "/" in wanted:
+        destination = (resource := resource_named(bundle.judge, wanted)).destination
+        found: Reachable | None = resource
+    else:
+        found = resource_at(bundle.judge, destination := parse_destination(wanted))
+    query = Query(who.identity, None, destination, None)
+    refused = Answer(query, [], Reason.NOT_PERMITTED, is_person=True)
+    if bundle.access is None or bundle.access.login is None:
+        return replace(refused, notes=["the Gateway has no `login`, so it admits no people"])
+    if found is None:
+        return replace(refused, notes=["people reach only a DBService or Backend that is in force"])
+    ruled = list(rulings(bundle.judge, who, found, use, utc_now()))
+    claim = bundle.claim_index.catching(found.destination, [found.namespace])
+    answer = replace(refused, reason=ruled[-1].ruling.reason, claim=claim, policy=ruled)
+    return _with_faults(answer, reports)
+
+
+async def read_installation(state: Path | None) -> tuple[Bundle, list[Report]]:
+    async with open_installation(state) as installation:
+        return await installation.bundle(), list(await installation.reports())
 
 
 def _answer_from(query: Query, verdict: Verdict, bundle: Bundle, notes: list[str]) -> Answer:
@@ -261,7 +241,7 @@ def _among_rivals(allowed: Answer, rivals: Sequence[Claim]) -> Answer:
 
 
 def _progress(answer: Answer) -> tuple[int, bool]:
-    step = _CHECKS.index(answer.reason.check) if answer.reason else len(_CHECKS)
+    step = CHECKS.index(answer.reason.check) if answer.reason else len(CHECKS)
     return step, answer.permission_id is not None
 
 

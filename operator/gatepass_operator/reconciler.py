@@ -13,7 +13,7 @@ from gatepass.audit.log import AuditLog
 from gatepass.errors import GatepassError
 from gatepass.logs import get_logger
 from gatepass.permissions.bundle import Bundle
-from gatepass.pki.certificates import certificate_pem
+from gatepass.pki.trust import Trust
 from gatepass.registry.database import Database, DatabaseUnavailableError, Pool
 from gatepass.registry.notices import Channel, Notices
 from gatepass.resources.base import Ref, Resource
@@ -80,7 +80,8 @@ class Reconciler:
         authorities: Sequence[x509.Certificate],
         notary: Notary | None = None,
     ) -> None:
-        self.plan = replace(start, authorities=b"".join(map(certificate_pem, authorities)).decode())
+        self._trust = authorities if isinstance(authorities, Trust) else Trust(authorities)
+        self.plan = replace(start, authorities=self._trust.pem.decode())
         self._source = source
         self._notary = notary
         self._database = database
@@ -110,9 +111,12 @@ class Reconciler:
             Channel.KEYS: lambda _: self.wake(),
             Channel.ENROLMENTS: self._notice_enrolments,
         }
+        jobs = [Notices(self._database, handlers).run(), self._follow_trust()]
+        if self._notary:
+            self._notary.on_renewed = self.wake
+            jobs.append(self._notary.renew_forever())
         try:
-            renewal = [self._notary.renew_forever()] if self._notary else []
-            async with background(Notices(self._database, handlers).run(), *renewal):
+            async with background(*jobs):
                 await self._reconcile_forever()
         finally:
             self._pool.close()
@@ -132,6 +136,11 @@ class Reconciler:
                 await self._publish()
                 raise
             await self._publish()
+
+    async def _follow_trust(self) -> None:
+        while True:
+            await self._trust.next_change().wait()
+            self._notice_enrolments(None)
 
     async def _revoke_meanwhile(self) -> None:
         """The bundle alone can revoke, so a deletion does not wait long for a slow Postgres."""
@@ -201,6 +210,7 @@ class Reconciler:
         resources, secrets = await self._source.gather()
         enrolments = self._roster.current(self._source.is_live)
         previous, seen = self.plan, self._sightings.without(self._spent_marks)
+        previous = replace(previous, authorities=self._trust.pem.decode())
         if self._notary:
             previous = replace(previous, notary=self._notary.credential)
         # Signing thousands of leases takes seconds, and the loop may be carrying tunnels.

@@ -26,12 +26,21 @@ def validate(
     ] = None,
     namespace: Annotated[str, typer.Option(help="The administrator's namespace.")] = "default",
     strict: Annotated[bool, typer.Option("--strict", help="Treat warnings as errors.")] = False,
+    cedar_schema: Annotated[
+        bool, typer.Option("--cedar-schema", help="Print the schema of AccessPolicies instead.")
+    ] = False,
     as_json: JsonOption = False,
 ) -> None:
     """Check resources without a cluster. Exits with 1 if there is any error."""
+    from gatepass.access.schema import schema_text
     from gatepass.resources.manifests import parse_files
 
     named = [*(files or ()), *(paths or ())]
+    if cedar_schema:
+        if named or as_json:
+            raise typer.BadParameter("--cedar-schema goes alone")
+        print(schema_text(), end="")
+        return
     if not named:
         raise typer.BadParameter("name a file or a folder, or - for standard input")
     manifests = parse_files(_read(named))

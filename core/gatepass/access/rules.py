@@ -2,6 +2,7 @@
 
 import json
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from typing import NamedTuple
@@ -9,11 +10,14 @@ from typing import NamedTuple
 from gatepass.access import trees
 from gatepass.access.schema import ACTION_GROUPS, ARGUMENT_FIELDS, schema
 from gatepass.access.statements import PolicyTextError, Statement, split
+from gatepass.destinations import parse_destination
+from gatepass.errors import InvalidValueError
 
 MAX_STATEMENTS = 1024
 
 _MAX_DEPTH = 112  # Cedar reads its JSON form only to a depth of 128
 _ID = re.compile(r"[A-Za-z0-9][-_.A-Za-z0-9]{0,62}")
+_QUALIFIED = re.compile(r"[-a-z0-9]+/[-.a-z0-9]+")
 _NOISE = re.compile(r"^(for policy `policy0`, |Policy parse error: )")
 
 
@@ -67,6 +71,10 @@ def _read(statement: Statement) -> Rule:
         raise PolicyTextError(statement.line, problem)
     if trees.uses_whole_context(conditions):
         raise PolicyTextError(statement.line, "`context` must be followed by one of its fields")
+    for uid in map(Uid._make, trees.entities(tree)):
+        if form := _form_unless_sound(uid):
+            problem = f"{uid.type}::{json.dumps(uid.id[:100])} can match nothing; write {form}"
+            raise PolicyTextError(statement.line, problem)
     tags, reads = trees.tag_names(conditions), trees.context_fields(conditions)
     if None in tags:
         raise PolicyTextError(statement.line, "a tag's name must be a string in quotes")
@@ -94,7 +102,9 @@ def _validated(statement: Statement) -> trees.Tree:
     statement.check_size()
     try:
         result = cedarpy.validate_policies(statement.text, schema())
-        problems = sorted(each.error for each in result.errors)
+        # A misspelt name explains whatever else is wrong.
+        errors = (each.error for each in result.errors)
+        problems = sorted(errors, key=lambda error: ("unrecognized" not in error, error))
         if result.validation_passed:
             found = json.loads(cedarpy.policies_to_json_str(statement.text))["staticPolicies"]
             if len(found) == 1:
@@ -106,6 +116,19 @@ def _validated(statement: Statement) -> trees.Tree:
     if problem == "unexpected end of input":
         problem += "; a statement ends with `;`"
     raise PolicyTextError(statement.line, problem)
+
+
+def _form_unless_sound(uid: Uid) -> str | None:
+    """To Cedar any id will do, and a forbid that has a malformed one would silently bind nobody."""
+    if uid.type in ("DBService", "Backend") and not _QUALIFIED.fullmatch(uid.id):
+        return "namespace/name"
+    if uid.type == "Destination":
+        with suppress(InvalidValueError):
+            destination = parse_destination(uid.id)
+            if str(destination) == uid.id and not destination.host.endswith("."):
+                return None
+        return "host:port, in lower case and with no wildcard or final dot"
+    return None
 
 
 def _named(scope: trees.Tree) -> Uid | None:

@@ -50,6 +50,14 @@ def tag_names(tree: object) -> set[str | None]:
     return {name if isinstance(name, str) else None for name in names}
 
 
+def entities(policy: Tree) -> list[tuple[str, str]]:
+    """The type and id of each that it names."""
+    found = (
+        node for node in _nodes({**policy, "annotations": {}}) if node.keys() == {"type", "id"}
+    )
+    return [(each["type"], each["id"]) for each in found if isinstance(each["type"], str)]
+
+
 def search_cost(tree: object) -> int:
     """How many characters of its `like` patterns must be searched for: those after a `*`."""
     patterns = (node["pattern"] for node in _nodes(tree) if isinstance(node.get("pattern"), list))

@@ -71,6 +71,16 @@ class Login(Model):
         default=timedelta(minutes=10),
         description="How long a person's permission lasts before it is renewed. At most `1h`.",
     )
+    device_flow: StrictBool = Field(
+        default=True,
+        description="Allows `gatepass login --device`, whose tokens may be bound to no key.",
+    )
+    redirect_ports: tuple[Annotated[StrictInt, Field(ge=1024, le=65535)], ...] = Field(
+        default=(),
+        max_length=16,
+        description="The loopback ports to which a browser may return, for an issuer that "
+        "matches redirect URIs exactly. Without it, any free port.",
+    )
     development: StrictBool = Field(
         default=False, description="Allows an `http` issuer on loopback."
     )

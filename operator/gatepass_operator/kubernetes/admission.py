@@ -12,6 +12,7 @@ from prometheus_client import Counter
 
 from gatepass.errors import GatepassError
 from gatepass.pki.certificates import DEFAULT_IDENTITY_OID
+from gatepass.pki.trust import Trust
 from gatepass.resources.fields import write_base64
 from gatepass.resources.gateway import Gateway
 from gatepass.resources.manifests import parse_object
@@ -29,10 +30,10 @@ _REVIEWS = Counter("gatepass_admissions", "Admission reviews.", ["webhook", "all
 
 
 class Admission:
-    def __init__(self, api: Api, settings: ClusterSettings, ca_pem: bytes) -> None:
+    def __init__(self, api: Api, settings: ClusterSettings, trust: Trust) -> None:
         self._api = api
         self._settings = settings
-        self._ca_pem = ca_pem
+        self._trust = trust
 
     def routes(self) -> list[web.RouteDef]:
         return [_route("validate", self._validate), _route("inject", self._inject)]
@@ -72,7 +73,7 @@ class Admission:
             authority_address=authority["spec"]["clusterIP"],
             authority_name=names.service_host(names.AUTHORITY, namespace),
             identity_oid=resource.get("spec", {}).get("identityOid", DEFAULT_IDENTITY_OID),
-            ca_pem=self._ca_pem.decode(),
+            ca_pem=self._trust.pem.decode(),
             inspection_ca_pem=inspection["data"]["ca.pem"],
         )
 

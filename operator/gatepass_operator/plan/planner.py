@@ -305,6 +305,7 @@ def _with_claims(draft: Plan, previous: Plan, secrets: Secrets, now: datetime) -
     found = {name: secrets[name] for name in wanted if name in secrets}
     setting = Setting(draft.settings, draft.signers, gateways, found)
     is_due = any(now >= at for at in _renewals(previous))
+    is_due |= not all(each.shares_ca_with(draft.notary) for each in previous.warrants.values())
     if not is_due and (setting, draft.services) == (previous.claim_setting, previous.services):
         return draft
     claimants = resolve_claimants(draft.services.values(), setting, previous.claimants)
@@ -351,6 +352,7 @@ def _with_bundles(draft: Plan, previous: Plan) -> Plan:
         draft.offline is previous.offline
         and draft.revoked_leases is previous.revoked_leases
         and draft.claimants == previous.claimants
+        and all(each.authorities == draft.authorities for each in previous.bundles.values())
         and (draft.warrants, draft.access) == (previous.warrants, previous.access)
         and (draft.signers, draft.gateways) == (previous.signers, previous.gateways)
     ):

@@ -67,7 +67,11 @@ def _route(resource: Readable) -> object:
         return {name: each.model_dump() for name, each in resource.spec.secret_entries().items()}
     fields = _DATABASE_ROUTE if isinstance(resource, DBService) else _BACKEND_ROUTE
     remote = _REMOTE_ROUTE if resource.spec.connector else set()
-    return resource.spec.model_dump(mode="json", include=fields | remote)
+    route = resource.spec.model_dump(mode="json", include=fields | remote)
+    if isinstance(resource, Backend) and (mysql := resource.spec.mysql):
+        login = mysql.model_dump(mode="json", exclude={"log_statements"}, exclude_defaults=True)
+        return route | login
+    return route
 
 
 def _is_inspected(resource: Readable) -> bool:

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
+from cryptography import x509
+
 from gatepass.connectors.warrants import Warrant, Warranted, WarrantText
 from gatepass.pki.ca import Credential
 from gatepass.resources.backend import Backend
@@ -25,6 +27,11 @@ class Issued:
     warrant: Warrant
     gateways: frozenset[str]
     """Those that serve one of its resources."""
+    issuer: x509.Name
+    """The CA behind its signer."""
+
+    def shares_ca_with(self, credential: Credential | None) -> bool:
+        return credential is not None and credential.certificate.issuer == self.issuer
 
     @property
     def renew_at(self) -> datetime:
@@ -57,7 +64,8 @@ def issue_warrants(
     issued = {}
     for service, named in sorted(resources.items()):
         old = held.get(service)
-        if old and old.text.resources == named and now < old.renew_at:
+        is_fresh = old and now < old.renew_at and old.shares_ca_with(credential)
+        if old and is_fresh and old.text.resources == named:
             text, warrant = old.text, old.warrant
         else:
             # Later than its predecessor, even if the clock has gone back.
@@ -66,7 +74,8 @@ def issue_warrants(
                 service=service, issued_at=at, not_after=at + LIFETIME, resources=named
             )
             warrant = text.signed_by(credential)
-        issued[service] = Issued(text, warrant, frozenset(gateways[service]))
+        issuer = credential.certificate.issuer
+        issued[service] = Issued(text, warrant, frozenset(gateways[service]), issuer)
     return issued
 
 
