@@ -116,7 +116,7 @@ def print_anchor(state: StateOption = None) -> None:
             open_installation(state) as installation,
             snapshot(installation.database(DatabaseRole.AUDITOR)) as connection,
         ):
-            return await latest_seals(connection, installation.authorities())
+            return await latest_seals(connection, installation.audit_authorities())
 
     if not (seals := service.run(read())):
         raise GatepassError("the audit log has no checkpoint that this installation signed")
@@ -163,7 +163,7 @@ def _trust(
     from gatepass.files import read_file
     from gatepass.pki.certificates import load_certificates
 
-    authorities = [] if ca_files else installation.authorities()
+    authorities = [] if ca_files else installation.audit_authorities()
     for path in ca_files or ():
         with _naming(path):
             authorities += load_certificates(read_file(path))
