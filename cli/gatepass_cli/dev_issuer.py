@@ -1,7 +1,9 @@
-"""An OpenID Connect issuer for trying Gatepass on one machine. Whoever can reach it is believed."""
+"""An OpenID Connect issuer for trying Gatepass on one machine. It asks for no password."""
 
 import html
+import os
 import secrets
+import sys
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping
 from contextlib import asynccontextmanager
@@ -20,6 +22,7 @@ from gatepass.people.flows import LOOPBACK
 from gatepass.people.oidc import DEVICE_GRANT, DISCOVERY_PATH, challenge_for
 from gatepass.pki.sessions import check_groups
 from gatepass.tunnel.sockets import listening_socket
+from gatepass_dataplane.sidecar.owners import endpoint, owner_of
 
 _LIFETIME_SECONDS = 300
 _MAX_WAITING = 1000
@@ -59,7 +62,7 @@ class DevIssuer:
 
     @asynccontextmanager
     async def serving(self, port: int) -> AsyncIterator[None]:
-        application = web.Application(middlewares=[self._only_under_our_name])
+        application = web.Application(middlewares=[self._only_for_us])
         application.add_routes(
             [
                 web.get(DISCOVERY_PATH, self._metadata),
@@ -81,13 +84,15 @@ class DevIssuer:
             await runner.cleanup()
 
     @web.middleware
-    async def _only_under_our_name(
-        self, http: web.Request, handler: Callable[[web.Request], Awaitable[web.StreamResponse]]
+    async def _only_for_us(
+        self, request: web.Request, handler: Callable[[web.Request], Awaitable[web.StreamResponse]]
     ) -> web.StreamResponse:
-        """A web page could point a name of its own at loopback, and read our answers."""
-        if f"http://{http.host}" != self.url:
+        if not _is_from_this_user(request):
+            raise web.HTTPForbidden(text="this issuer serves only the user who started it")
+        # A web page could point a name of its own at loopback, and read our answers.
+        if f"http://{request.host}" != self.url:
             raise web.HTTPMisdirectedRequest(text=f"this issuer is {self.url}")
-        return await handler(http)
+        return await handler(request)
 
     async def _metadata(self, _: web.Request) -> web.Response:
         return web.json_response(
@@ -192,6 +197,14 @@ class DevIssuer:
         now = time.monotonic()
         self._attempts = {code: each for code, each in self._attempts.items() if each.ends > now}
         return self._attempts
+
+
+def _is_from_this_user(http: web.Request) -> bool:
+    """Only Linux can tell."""
+    if sys.platform != "linux":
+        return True
+    peer, local = http.get_extra_info("peername"), http.get_extra_info("sockname")
+    return bool(peer and local) and owner_of(endpoint(peer), endpoint(local)) == os.geteuid()
 
 
 async def _form(http: web.Request) -> dict[str, str]:

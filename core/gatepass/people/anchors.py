@@ -15,7 +15,7 @@ from gatepass.joining.calls import AuthorityUnreachableError, Call
 from gatepass.joining.reach import AUTHORITY_HOST, Reach, through_gateway
 from gatepass.people.networks import dialer_for
 from gatepass.pki.certificates import carrier_certificate, certificate_pem, load_certificates
-from gatepass.pki.trust import bundle_pem, ca_fingerprint
+from gatepass.pki.trust import bundle_pem, ca_fingerprint, supersedes
 from gatepass.times import utc_now
 from gatepass.tunnel.client import GatewayUnreachableError, RefusedError, TunnelClient
 from gatepass.tunnel.tls import ALPN, authority_context, load_identity, outer_context
@@ -41,6 +41,12 @@ async def announced(reach: Reach, context: ssl.SSLContext) -> bytes:
     return bundle_pem(load_certificates(await reach.call(_ANNOUNCEMENT, context)))
 
 
+def later_of(held_pem: bytes, announced_pem: bytes) -> bytes:
+    """A replica of the authority that is behind must not undo what another has said."""
+    is_news = supersedes(load_certificates(announced_pem), load_certificates(held_pem))
+    return announced_pem if is_news else held_pem
+
+
 async def from_given(gateway: Destination, ca_pem: bytes) -> bytes:
     return await announced(
         through_gateway([gateway], dialer_for(gateway)), authority_context(ca_pem)
@@ -57,7 +63,7 @@ async def from_pins(gateway: Destination, pins: Sequence[str]) -> bytes:
 
 async def from_memory(gateway: Destination, ca_pem: bytes) -> bytes:
     try:
-        return await from_given(gateway, ca_pem)
+        return later_of(ca_pem, await from_given(gateway, ca_pem))
     except AuthorityUnreachableError as failure:
         try:
             offered = await _offered(gateway)

@@ -166,8 +166,8 @@ async def _first_free(ports: Sequence[int]) -> socket.socket:
 
 def _code_in(query: Mapping[str, str], metadata: Metadata) -> str:
     # RFC 9207: a code from one issuer must not be sent to another.
-    is_named = "iss" in query or metadata.authorization_response_iss_parameter_supported
-    if is_named and query.get("iss") != metadata.issuer and ("iss" in query or "code" in query):
+    is_promised = "code" in query and metadata.authorization_response_iss_parameter_supported
+    if ("iss" in query or is_promised) and query.get("iss") != metadata.issuer:
         raise IssuerError(f"the browser's answer is not from {metadata.issuer}")
     if not (code := _unless_refused(query).get("code")):
         raise IssuerError("the issuer sent the browser back without a code")

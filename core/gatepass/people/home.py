@@ -44,10 +44,6 @@ class Home:
         except OSError as error:
             raise GatepassError(f"cannot delete {file}: {error.strerror}") from None
 
-    def check(self) -> None:
-        """Raises if the folder exists, and is not fit for keys."""
-        _is_there_and_private(self.path)
-
     def _read(self, file: Path) -> bytes | None:
         is_there = all(map(_is_there_and_private, (self.path, file.parent, file)))
         return read_file(file) if is_there else None

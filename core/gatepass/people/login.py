@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from http import HTTPStatus
 from urllib.parse import urlencode
 
@@ -47,9 +48,12 @@ async def log_in(
     except TimeoutError:
         raise GatepassError(f"nobody logged in within {PATIENCE_SECONDS // 60} minutes") from None
     try:
-        return Session.of(gateway, ca_pem, Credential.from_pem(pem + keys.private_key_pem(key)))
+        session = Session.of(gateway, ca_pem, Credential.from_pem(pem + keys.private_key_pem(key)))
     except InvalidValueError as error:
         raise GatepassError(f"the new session is unusable: {error}") from None
+    with suppress(GatepassError):  # Each later command does it again.
+        await session.refresh_trust()  # That is how a rotation knows to wait for this session.
+    return session
 
 
 async def log_out(gateway: Destination, home: Home) -> Session | None:

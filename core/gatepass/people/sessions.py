@@ -11,7 +11,7 @@ from gatepass.destinations import Destination, parse_destination
 from gatepass.errors import GatepassError, InvalidValueError
 from gatepass.joining.calls import Call
 from gatepass.joining.reach import Reach, through_gateway
-from gatepass.people.anchors import announced
+from gatepass.people.anchors import announced, later_of
 from gatepass.people.home import Home
 from gatepass.people.networks import dialer_for
 from gatepass.pki.ca import Credential
@@ -92,7 +92,7 @@ class Session:
 
     async def refresh_trust(self) -> None:
         """Learn of a rotation, from an authority that a CA already trusted vouches for."""
-        ca_pem = await announced(self._reach, self._context(_to_authority))
+        ca_pem = later_of(self.ca_pem, await announced(self._reach, self._context(_to_authority)))
         if ca_pem != self.ca_pem:
             self.ca_pem = ca_pem
             self._contexts.clear()
