@@ -15,7 +15,7 @@ from tests.support.people import access_policy, log_in, people_gateway
 from tests.support.policy import backend
 
 POLICIES, FORBIDS, BACKENDS, PEOPLE = 500, 25, 100, 60
-SECONDS = 10
+WARM_UP_SECONDS, SECONDS = 3, 10
 TARGET_RATE = 500
 
 
@@ -58,10 +58,11 @@ async def rate(roles):
         log_in(roles.state, authority.address, f"person-{n}", [f"team-{n % 4}", "staff"])
         for n in range(PEOPLE)
     ]
-    cpu, started = sum(process.cpu_times()[:2]), time.monotonic()
-    await asyncio.gather(
-        *(keep_asking(authority.address, each, started + SECONDS, waits) for each in sessions)
-    )
+    until = time.monotonic() + WARM_UP_SECONDS + SECONDS
+    asking = asyncio.gather(*(keep_asking(authority.address, s, until, waits) for s in sessions))
+    await asyncio.sleep(WARM_UP_SECONDS)  # the handshakes, and the first parse of the policies
+    cpu, started, early = sum(process.cpu_times()[:2]), time.monotonic(), len(waits)
+    await asking
     elapsed, cpu = time.monotonic() - started, sum(process.cpu_times()[:2]) - cpu
 
     sql = await asyncpg.connect(
@@ -70,6 +71,7 @@ async def rate(roles):
     query = "SELECT count(*) FROM gatepass_audit_records WHERE event = 'grant.issued'"
     assert await sql.fetchval(query) == len(waits)
     await sql.close()
+    del waits[:early]
     detail = f"{len(waits) / elapsed:,.0f} a second; median wait {median(waits) * 1e3:.0f} ms"
     name = f"a grant among {POLICIES} policies"
     yield Figure(name, elapsed / len(waits) * 1e3, "ms", 1e3 / TARGET_RATE, detail)

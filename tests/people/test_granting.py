@@ -122,6 +122,7 @@ async def test_a_grant_is_recorded_and_opens_that_resource_alone(office):
     assert opened["permission_id"] == granted.permission_id
     for other in ("hidden.default.gatepass.internal:80", office.upstream.address):
         assert await caller.outcome(other) == "no_permission"
+    assert await caller.outcome("permissions.gatepass.internal:80") != 200  # so it cannot derive
 
 
 async def test_the_list_has_what_may_be_reached_or_requested(office):
