@@ -4,16 +4,16 @@ import asyncio
 from datetime import timedelta
 
 import pytest
-from cryptography.hazmat.primitives.serialization import Encoding
 
-from gatepass import keys
 from gatepass.approvals import store
 from gatepass.approvals.signed import Decision
 from gatepass.audit.log import AuditUnavailableError
+from gatepass.pki.ca import CertificateAuthority
 from gatepass.pki.certificates import Role
 from gatepass.times import utc_now
 from gatepass_operator.authority import requests_book
 from gatepass_operator.authority.requests_book import TooManyRequestsError
+from gatepass_operator.rotation.resigning import document_tables, resign
 from tests.approvals.replicas import ALICE, KEY, asking
 from tests.approvals.test_trust import stranger
 from tests.support.waiting import eventually
@@ -129,16 +129,14 @@ async def test_a_request_expires_and_a_late_vote_does_not_count(empty_desk, repl
     assert await standing(book) is None
 
 
-async def test_an_approval_outlasts_being_signed_anew(empty_desk, replicas):
-    """As a rotation does, with a certificate that is younger than the request."""
+async def test_an_approval_is_carried_over_to_the_next_ca(empty_desk, replicas):
     desk, book = empty_desk, await replicas.book()
     await desk.decide(await file(book))
-    young = desk.issue(Role.AUTHORITY, age=-timedelta(days=1))
-    for table in (TABLE, "gatepass_approval_decisions"):
-        body = await desk.sql.fetchval(f"SELECT body FROM {table}")
-        signed = young.certificate.public_bytes(Encoding.DER), keys.sign(young.key, body.encode())
-        await desk.sql.execute(f"UPDATE {table} SET signer = $1, signature = $2", *signed)
-    assert await standing(book, later=timedelta(days=2))
+    old, new = desk.books.ca, CertificateAuthority.generate(utc_now())
+    replicas.keyring.trusted.use([new.certificate])
+    assert await standing(book) is None
+    await resign(desk.sql, await document_tables(desk.sql), old.certificate, new)
+    assert await standing(book, later=timedelta(days=13))
 
 
 async def test_without_the_audit_log_nothing_is_filed_or_approved(empty_desk, replicas):

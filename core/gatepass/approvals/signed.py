@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Any, Literal, Self
 
-from cryptography import x509
 from pydantic import AwareDatetime
 
 from gatepass.approvals.requests import Ask
@@ -70,7 +69,7 @@ class Request(Document):
                 raise error from None
         if (request.kind == ACCESS) != isinstance(request, AccessRequest):
             raise NotGenuineError(f"is of a kind that no {request.role} files")
-        _check_signer(signer, request.expires_at)
+        check_dates(signer, request.filed_at, request.expires_at)
         return request
 
     @property
@@ -112,15 +111,10 @@ class Decision(Document):
     def verified(cls, signed: Signed, authorities: Authorities, digest: str, now: datetime) -> Self:
         """`digest` is that of the request as its reader knows it, never as a column claims."""
         decision, signer = cls._open(signed, authorities)
-        _check_signer(signer, now)
+        check_dates(signer, now)
         if decision.request_digest != digest:
             raise NotGenuineError("decides another request")
         return decision
-
-
-def _check_signer(signer: x509.Certificate, until: datetime) -> None:
-    """It may be younger than its document, since a rotation of the CA signs documents anew."""
-    check_dates(signer, max(until, signer.not_valid_before_utc))
 
 
 def check_comment(comment: str, what: str = "a comment") -> None:
