@@ -25,8 +25,8 @@ HEAD = f"""\
 Policy is written as Kubernetes resources of `apiVersion: {API_VERSION}`:
 [SigningKey](#signingkey), [Permission](#permission), [Gateway](#gateway), [DBService](#dbservice),
 [Backend](#backend), [AAuthPolicy](#aauthpolicy) and [AccessPolicy](#accesspolicy). Check them with
-`gatepass validate PATH...`, which prints every error with its file, line and field, and exits with 1
-if there is one.
+`gatepass validate PATH...`, which prints every error with its file, line and field, and exits
+with 1 if there is one.
 
 ## How files are read
 

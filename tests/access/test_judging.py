@@ -167,7 +167,8 @@ def test_nobody_approves_themselves_or_by_approved_access():
 
 def test_a_ruling_on_the_time_is_not_remembered_beyond_its_minute():
     timed = judge(
-        'permit (principal, action, resource) when { context.now < datetime("2030-01-01T12:01:00Z") };'
+        "permit (principal, action, resource) "
+        'when { context.now < datetime("2030-01-01T12:01:00Z") };'
     )
     first = timed.connect(person(), API, NOON.astimezone(timezone(timedelta(hours=9))))
     assert (first.allowed, first.until) == (True, NOON + timedelta(seconds=30))
@@ -178,8 +179,10 @@ def test_a_ruling_on_the_time_is_not_remembered_beyond_its_minute():
 
 def test_prompts_and_resources_are_judged_apart():
     rules = judge(
-        'permit (principal, action == Action::"mcpGetPrompt", resource) when { context.prompt == "a" };',
-        'permit (principal, action == Action::"mcpReadResource", resource) when { context.uri == "b" };',
+        'permit (principal, action == Action::"mcpGetPrompt", resource) '
+        'when { context.prompt == "a" };',
+        'permit (principal, action == Action::"mcpReadResource", resource) '
+        'when { context.uri == "b" };',
     )
     allowed = [
         (kind, name)

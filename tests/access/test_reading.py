@@ -9,7 +9,7 @@ from gatepass.access.rules import read_rules
 from gatepass.access.statements import PolicyTextError, narrowed_text, split
 from gatepass.resources.manifests import parse_object
 from gatepass.resources.problems import InvalidResourcesError
-from tests.support.cedar import EVERYTHING
+from tests.support.cedar import EVERYTHING, NOON, judge, person, reachable
 from tests.support.policy import access_policy, gateway
 
 CALL = '(principal, action == Action::"mcpCallTool", resource)'
@@ -58,11 +58,7 @@ def test_an_error_names_its_line_and_its_cause(statement, problem):
 
 def test_the_largest_statements_that_are_accepted_can_be_evaluated():
     for condition in (" || ".join(["context.approved"] * 50), "(" * 14 + "true" + ")" * 14):
-        (rule,) = read_rules(when(condition))
-        whole = (
-            f'{{"staticPolicies": {{"0": {rule.as_json}}}, "templates": {{}}, "templateLinks": []}}'
-        )
-        assert len(cedarpy.PolicySet.from_json_str(whole)) == 1
+        assert judge(when(condition)).connect(person(approved=True), reachable(), NOON).allowed
 
 
 def test_a_policy_has_some_statements_and_not_too_many():

@@ -3,7 +3,6 @@
 import json
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from functools import lru_cache
 from typing import TYPE_CHECKING, NamedTuple
 
 from gatepass.access.catalogue import PolicyText
@@ -14,8 +13,26 @@ from gatepass.errors import InvalidValueError
 if TYPE_CHECKING:
     from cedarpy import PolicySet
 
-# Most new bundles change no policy.
-_rules_of = lru_cache(maxsize=8192)(read_rules)
+_MAX_REMEMBERED_TEXT = 8 << 20
+
+
+class _Readings:
+    """Most new bundles change no policy. The bound is on size, since tenants write the texts."""
+
+    def __init__(self) -> None:
+        self._rules: dict[str, Sequence[Rule]] = {}
+        self._size = 0
+
+    def rules_of(self, text: str) -> Sequence[Rule]:
+        if (rules := self._rules.get(text)) is None:
+            if self._size + len(text) > _MAX_REMEMBERED_TEXT:
+                self._rules, self._size = {}, 0
+            rules = self._rules[text] = read_rules(text)
+            self._size += len(text)
+        return rules
+
+
+_READINGS = _Readings()
 
 
 class Outcome(NamedTuple):
@@ -93,7 +110,7 @@ class Shelves:
     def _read(self, policy: PolicyText) -> Sequence[Rule]:
         try:
             if policy.text is not None:
-                return _rules_of(policy.text)
+                return _READINGS.rules_of(policy.text)
         except InvalidValueError:
             pass  # another release's schema accepted it
         self.broken.append(policy.name)

@@ -9,26 +9,21 @@ from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
-from typing import Self, TypeVar
+from typing import TypeVar
 
-from gatepass.access.catalogue import Access
-from gatepass.permissions.bundle import Bundle, RevokedLeases
 from gatepass.permissions.decision import LEASE_CLOCK_SKEW
-from gatepass.permissions.rows import PermissionRow, Subject, owner_of
-from gatepass.permissions.secrets import GatewaySecrets
-from gatepass.pki.ca import Credential
+from gatepass.permissions.rows import PermissionRow
 from gatepass.resources.base import Ref, Resource
 from gatepass.resources.gateway import Gateway
 from gatepass.resources.permission import Permission
 from gatepass.resources.signing_key import SigningKey
 from gatepass.times import FOREVER
-from gatepass_operator.plan.access import PlannedPolicy, StoredPolicy, access_for, resolve_policies
-from gatepass_operator.plan.claimants import Claimant, Claiming, Setting
+from gatepass_operator.plan.access import StoredPolicy, access_for, resolve_policies
+from gatepass_operator.plan.claimants import Claiming, Setting
 from gatepass_operator.plan.claims import resolve_claimants, secrets_wanted
 from gatepass_operator.plan.descendants import (
     DERIVATION,
     Derivations,
-    Families,
     families,
     newly_ended,
     with_ended,
@@ -37,31 +32,28 @@ from gatepass_operator.plan.gateways import DEFAULT_GATEWAY as DEFAULT_GATEWAY
 from gatepass_operator.plan.gateways import (
     bundle_for,
     counting_gateways,
-    default_gateway,
     gateway_fault,
 )
 from gatepass_operator.plan.leases import (
     Lessor,
     PermissionPlan,
-    Settings,
     Terms,
     with_withdrawn,
     withdrawn_leases,
 )
-from gatepass_operator.plan.reports import Report
-from gatepass_operator.plan.revocations import Mark, Revocations, by_owner, remember
-from gatepass_operator.plan.routes import Listener, resolve_routes
-from gatepass_operator.plan.signers import Secrets, Signer, resolve_signers
-from gatepass_operator.plan.status import Status, status_of
-from gatepass_operator.plan.supplies import Certificates, certify, secrets_for
+from gatepass_operator.plan.plans import Enrolments as Enrolments
+from gatepass_operator.plan.plans import Plan as Plan
+from gatepass_operator.plan.plans import permission_ref as permission_ref
+from gatepass_operator.plan.revocations import Mark, by_owner, remember
+from gatepass_operator.plan.routes import resolve_routes
+from gatepass_operator.plan.signers import Secrets, resolve_signers
+from gatepass_operator.plan.status import status_of
+from gatepass_operator.plan.supplies import certify, secrets_for
 from gatepass_operator.plan.tenancy import identity_of
-from gatepass_operator.plan.warrants import Warrants, issue_warrants
+from gatepass_operator.plan.warrants import issue_warrants
 
 K = TypeVar("K")
 R = TypeVar("R", bound=Resource)
-
-Enrolments = Mapping[str, Mapping[Subject, datetime]]
-"""For each identity, its enrolled keys and when each enrolment ends."""
 
 
 @dataclass(frozen=True)
@@ -74,80 +66,6 @@ class Seen:
 
 NOTHING_SEEN = Seen()
 NO_DERIVATIONS: Derivations = {}
-
-
-@dataclass(frozen=True)
-class Plan:
-    settings: Settings
-    started_at: datetime
-    leases_since: datetime
-    revocations: Revocations
-    authorities: str = ""
-    """Our own CAs, in PEM."""
-    notary: Credential | None = field(default=None, repr=False)
-    """It signs warrants. Without it there are none."""
-
-    resources: Mapping[Ref, Resource] = field(default_factory=dict)
-    enrolments: Enrolments = field(default_factory=dict)
-    families: Families = field(default_factory=dict)
-    """The derivations that have not ended."""
-    signing_keys: Mapping[Ref, SigningKey] = field(default_factory=dict)
-    gateways: Mapping[Ref, Gateway] = field(default_factory=dict)
-    services: Mapping[Ref, Claiming] = field(default_factory=dict)
-    stored_policies: Mapping[Ref, StoredPolicy] = field(default_factory=dict)
-    claim_setting: Setting | None = None
-
-    signers: Mapping[str, Signer] = field(default_factory=dict)
-    claimants: Mapping[Ref, Claimant] = field(default_factory=dict)
-    certificates: Certificates = field(default_factory=dict)
-    listeners: Mapping[str, Listener] = field(default_factory=dict)
-    warrants: Warrants = field(default_factory=dict)
-    policies: Mapping[Ref, PlannedPolicy] = field(default_factory=dict)
-    access: Mapping[str, Access | None] = field(default_factory=dict)
-    """By Gateway."""
-    permissions: Mapping[Ref, PermissionPlan] = field(default_factory=dict)
-    rows_by_namespace: Mapping[str, int] = field(default_factory=dict)
-    offline: frozenset[str] = frozenset()
-    revoked_leases: Mapping[str, RevokedLeases] = field(default_factory=dict)
-    bundles: Mapping[str, Bundle] = field(default_factory=dict)
-    secrets: Mapping[str, GatewaySecrets] = field(default_factory=dict)
-    """For each of `bundles`, what its gateway needs that a bundle must not hold."""
-    statuses: Mapping[Ref, Status] = field(default_factory=dict)
-    next_change: datetime = FOREVER
-    """Plan again by then, even if nothing else happens."""
-
-    replanned: Collection[Ref] = ()
-    """The resources whose rows or status may differ from the previous plan's."""
-
-    @classmethod
-    def start(cls, settings: Settings, now: datetime, revocations: Revocations) -> Self:
-        return cls(settings, now, now, revocations)
-
-    @property
-    def default_bundle(self) -> Bundle:
-        return self.bundles[self.default_gateway]
-
-    @property
-    def default_gateway(self) -> str:
-        return default_gateway(self.bundles)
-
-    def reports(self) -> list[Report]:
-        return [
-            Report.of(ref, self.resources[ref], status)
-            for ref, status in sorted(self.statuses.items())
-        ]
-
-    def rows_of(self, ref: Ref) -> Mapping[str, PermissionRow]:
-        return self.permissions[ref].rows if ref in self.permissions else {}
-
-    def row(self, permission_id: str) -> PermissionRow | None:
-        owner = permission_ref(permission_id)
-        return self.rows_of(owner).get(permission_id) if owner else None
-
-
-def permission_ref(permission_id: str) -> Ref | None:
-    owner = owner_of(permission_id)
-    return Ref("Permission", *owner) if owner else None
 
 
 def plan(

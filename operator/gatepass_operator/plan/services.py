@@ -66,6 +66,8 @@ def _route(resource: Readable) -> object:
     if isinstance(resource, AAuthPolicy):
         return {name: each.model_dump() for name, each in resource.spec.secret_entries().items()}
     fields = _DATABASE_ROUTE if isinstance(resource, DBService) else _BACKEND_ROUTE
+    if isinstance(resource, Backend) and resource.spec.kind in ("mcp", "kubernetes"):
+        fields = fields | {"kind"}  # Their url is that of any `http` Backend.
     remote = _REMOTE_ROUTE if resource.spec.connector else set()
     route = resource.spec.model_dump(mode="json", include=fields | remote)
     if isinstance(resource, Backend) and (mysql := resource.spec.mysql):
