@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from gatepass.errors import GatepassError
+from gatepass.errors import GatepassError, InvalidValueError
 from gatepass_cli.commands.options import JsonOption
 
 if TYPE_CHECKING:
@@ -151,9 +151,14 @@ async def _trusted(
     from gatepass.files import read_file
     from gatepass.people import anchors
     from gatepass.people.sessions import CA_FILE
+    from gatepass.pki.certificates import load_certificates
 
     if ca_file is not None:
-        return await anchors.from_given(address, read_file(ca_file))
+        try:
+            load_certificates(ca_pem := read_file(ca_file))
+        except InvalidValueError as error:
+            raise GatepassError(f"{ca_file}: {error}") from None
+        return await anchors.from_given(address, ca_pem)
     if pins:
         return await anchors.from_pins(address, [anchors.parse_pin(pin) for pin in pins])
     if remembered := home.read(address, CA_FILE):

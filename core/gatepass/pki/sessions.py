@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from functools import lru_cache
 from urllib.parse import quote, unquote
 
 from cryptography import x509
@@ -73,12 +74,18 @@ def person_of(
     certificate: x509.Certificate, authorities: Iterable[x509.Certificate], now: datetime
 ) -> Person:
     """The caller still checks whether the session was ended early."""
-    if not is_issued_by(certificate, authorities):
-        raise InvalidValueError("its certificate is not from this installation's CA")
+    person = _named_in(certificate, tuple(authorities))
     if now > certificate.not_valid_after_utc:
         raise InvalidValueError("its certificate has expired")
     if now < certificate.not_valid_before_utc:
         raise InvalidValueError("its certificate is not valid yet")
+    return person
+
+
+@lru_cache(maxsize=4096)  # Verifying costs a third of a grant, and a session asks for many.
+def _named_in(certificate: x509.Certificate, authorities: tuple[x509.Certificate, ...]) -> Person:
+    if not is_issued_by(certificate, authorities):
+        raise InvalidValueError("its certificate is not from this installation's CA")
     if role_of(certificate) is not Role.USER:
         raise InvalidValueError("its certificate was not issued to a person")
     names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
