@@ -1,0 +1,3 @@
+from tests.support.mariadb import guarded, mariadb
+
+__all__ = ["guarded", "mariadb"]
