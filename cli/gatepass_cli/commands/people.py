@@ -41,7 +41,9 @@ def ls(gateway: GatewayOption = None, as_json: JsonOption = False) -> None:
     from gatepass.people.sessions import Session
     from gatepass_cli.people.holding import command_for
 
-    resources = service.run(list_resources(Session.load(gateway)))
+    session = Session.load(gateway)
+    service.run(session.refresh_trust())
+    resources = service.run(list_resources(session))
     rows = [
         {
             "name": f"{each.namespace}/{each.name}",
