@@ -2,9 +2,10 @@
 
 import asyncio
 import ssl
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterable
 from contextlib import asynccontextmanager
 from pathlib import Path
+from typing import Any
 
 from cryptography import x509
 
@@ -12,7 +13,7 @@ from gatepass.destinations import Destination
 from gatepass.errors import GatepassError
 from gatepass.identities import namespace_of
 from gatepass.joining.pauses import pauses
-from gatepass.joining.reach import through_gateway
+from gatepass.joining.reach import Reach, through_gateway
 from gatepass.logs import get_logger
 from gatepass.pki.certificates import claimed_identity
 from gatepass.resources.base import DEFAULT_NAMESPACE
@@ -96,7 +97,7 @@ async def serving_outbound(
     else:
         pod = _PodKey(current, caller.identity_oid)
         await pod.enrol_patiently()
-        context, namespace, jobs = pod.context, pod.namespace, [pod.key.renew_forever()]
+        context, namespace, jobs = pod.context, pod.namespace, pod.jobs()
     gateways = AnyGateway(lambda: current().setup, context)
     namespace = caller.namespace or namespace or DEFAULT_NAMESPACE
     try:
@@ -148,6 +149,9 @@ class _PodKey:
     def context(self) -> ssl.SSLContext:
         return self.key.context
 
+    def jobs(self) -> list[Coroutine[Any, Any, None]]:
+        return [self.key.renew_forever(), self.key.follow_ca(self._reach)]
+
     async def enrol_patiently(self) -> None:
         retries = pauses()
         while True:
@@ -157,9 +161,12 @@ class _PodKey:
                 log.warning("cannot enrol the caller's key; retrying", error=str(error))
             await asyncio.sleep(next(retries))
 
-    async def _enrol(self, request: x509.CertificateSigningRequest) -> x509.Certificate:
+    def _reach(self) -> Reach:
         setup = self._current().setup
-        reach = through_gateway(setup.gateways, setup.dialer)
-        certificate = await reach.enrol(self._proof, request, self._identity_oid)
+        return through_gateway(setup.gateways, setup.dialer)
+
+    async def _enrol(self, request: x509.CertificateSigningRequest) -> x509.Certificate:
+        ca_pem = self.key.trust.or_later(self._proof.ca_pem)
+        certificate = await self._reach().enrol(self._proof, request, self._identity_oid, ca_pem)
         self.namespace = namespace_of(claimed_identity(certificate, self._identity_oid) or "")
         return certificate

@@ -34,7 +34,7 @@ class ConnectorProcess:
         """Until it is cancelled. Then backends drain first, as they may be using an initiator."""
         allow_many_files()
         reloader = Reloader("configuration", self._files, self._load_again)
-        on_hangup(reloader.request)
+        on_hangup(lambda: self._on_hangup(reloader))
         self._loaded = reloader.initial
         settings = self._loaded.settings
         async with AsyncExitStack() as stack:
@@ -52,6 +52,11 @@ class ConnectorProcess:
                 await enter(self._connector.running())
                 await enter(background(identity.renew_forever()))
             await asyncio.Event().wait()
+
+    def _on_hangup(self, reloader: Reloader[Loaded]) -> None:
+        reloader.request()
+        if self._identity:
+            self._identity.ask_for_news()
 
     async def _join(self, stack: AsyncExitStack) -> NodeIdentity:
         settings, setup = self._loaded.settings, self._loaded.setup

@@ -62,7 +62,7 @@ class Connector:
         self.desk = Desk(self._warrants, resolver or SystemResolver())
         self._redialling = Redialling(random.random)
         self._trouble = "it has not dialled yet"
-        self._context: tuple[Credential, ssl.SSLContext] | None = None
+        self._context: tuple[Credential, bytes, ssl.SSLContext] | None = None
         self._link: GatewayLink | None = None
         self._link_key = ""
         self._lingering: dict[GatewayLink, asyncio.Task[None]] = {}
@@ -160,8 +160,8 @@ class Connector:
         task.add_done_callback(lambda _: self._lingering.pop(link))
 
     def _link_context(self) -> ssl.SSLContext:
-        credential = self._identity.credential
-        if self._context is None or self._context[0] is not credential:
+        credential, ca_pem = self._identity.credential, self._identity.ca_pem
+        if self._context is None or self._context[:2] != (credential, ca_pem):
             pem = credential.to_pem()
-            self._context = credential, link_context(self._identity.ca_pem, pem, pem)
-        return self._context[1]
+            self._context = credential, ca_pem, link_context(ca_pem, pem, pem)
+        return self._context[2]
