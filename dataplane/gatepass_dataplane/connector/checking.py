@@ -33,8 +33,6 @@ class Warrants:
 
     def __init__(self) -> None:
         self._newest: dict[str, WarrantText] = {}
-        self.authorities: Sequence[x509.Certificate] = ()
-        """The connector's own, as they were given with the latest warrant."""
 
     def of(self, service: str) -> WarrantText | None:
         return self._newest.get(service)
@@ -45,7 +43,6 @@ class Warrants:
         text = warrant.read(authorities, now)
         if text.service != service:
             raise InvalidValueError("the warrant is for another service")
-        self.authorities = authorities
         held = self._newest.get(service)
         if held is None or text.issued_at >= held.issued_at:
             self._newest[service] = text

@@ -16,6 +16,7 @@ from gatepass.connectors import orders
 from gatepass.connectors.orders import Order
 from gatepass.errors import InvalidValueError
 from gatepass.logs import get_logger
+from gatepass.pki.certificates import load_certificates
 from gatepass.refusals import Refusal
 from gatepass.resources.backend import MAX_DATAGRAM_BYTES
 from gatepass.service import background
@@ -41,7 +42,10 @@ log = get_logger()
 class Desk:
     """A stream that it has opened goes on, whatever becomes of its backend."""
 
-    def __init__(self, warrants: Warrants, resolver: upstreams.Resolver) -> None:
+    def __init__(
+        self, warrants: Warrants, resolver: upstreams.Resolver, ca_pem: Callable[[], bytes]
+    ) -> None:
+        self._ca_pem = ca_pem
         self.catalogue = Catalogue((), "", {})
         self.stopping = asyncio.Event()
         self._backends: dict[str, LocalBackend] = {}
@@ -70,7 +74,8 @@ class Desk:
             return
         backend, warrant = self._as_judged(order), self._warrants.of(order.service)
         offers = {backend.name: backend.offer} if backend else {}
-        catalogue, authorities = replace(self.catalogue, offers=offers), self._warrants.authorities
+        catalogue = replace(self.catalogue, offers=offers)
+        authorities = load_certificates(self._ca_pem())  # a retired CA stops counting at once
         if objection := check_order(order, catalogue, warrant, utc_now(), authorities):
             _object(request, objection, _describe(order))
         elif backend:

@@ -59,7 +59,7 @@ class Connector:
         self.registered = asyncio.Event()
         self._identity = identity
         self._warrants = Warrants()
-        self.desk = Desk(self._warrants, resolver or SystemResolver())
+        self.desk = Desk(self._warrants, resolver or SystemResolver(), lambda: identity.ca_pem)
         self._redialling = Redialling(random.random)
         self._trouble = "it has not dialled yet"
         self._context: tuple[Credential, bytes, ssl.SSLContext] | None = None
