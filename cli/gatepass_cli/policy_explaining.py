@@ -51,8 +51,8 @@ def rulings(
 ) -> Iterator[Ruled]:
     """Each action in turn, as far as the first that is refused."""
     kind = None if isinstance(target, Destination) else target.kind
-    if use.request is not None and kind not in ("http", "ws"):
-        raise InvalidValueError("policies judge requests only at a Backend of kind http or ws")
+    if use.request is not None and kind not in ("http", "ws", "kubernetes"):
+        raise InvalidValueError("policies judge requests only at kinds http, ws and kubernetes")
     if use.tool is not None and kind != "mcp":
         raise InvalidValueError("policies judge tools only at a Backend of kind mcp")
     yield (connection := Ruled(connect_action(target), judge.connect(who, target, now)))

@@ -68,7 +68,7 @@ def test_explain_gives_the_ruling(files, arguments, reason, actions):
         (f"--as default/bot --group a {TOOLS}", "go with --user"),
         (f"--as default/bot --user a {TOOLS}", "give one of"),
         (f"--user a --tool a --arguments [] {TOOLS}", "JSON object"),
-        (f"--user a --request GET {TOOLS}", "kind http or ws"),
+        (f"--user a --request GET {TOOLS}", "only at kinds http"),
         ("--user a default/absent", "no DBService or Backend"),
     ],
 )

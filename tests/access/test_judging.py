@@ -177,6 +177,17 @@ def test_a_ruling_on_the_time_is_not_remembered_beyond_its_minute():
     assert judge(EVERYTHING).connect(person(), API, NOON).until is None
 
 
+def test_a_request_to_kubernetes_needs_no_permit_and_can_be_forbidden():
+    rules = judge(
+        'forbid (principal, action == Action::"httpRequest", resource) '
+        'when { context.method == "DELETE" };'
+    )
+    cluster = reachable("kubernetes")
+    assert said(rules.request(person(), cluster, "GET", "/api", NOON)) == "allow"
+    assert said(rules.request(person(), cluster, "DELETE", "/api", NOON)) == "forbidden_by_policy"
+    assert said(rules.request(person(), API, "GET", "/api", NOON)) == "not_permitted"
+
+
 def test_prompts_and_resources_are_judged_apart():
     rules = judge(
         'permit (principal, action == Action::"mcpGetPrompt", resource) '

@@ -76,7 +76,8 @@ def test_statements_end_where_cedar_says():
         effects = chance.choices(["permit", "forbid"], k=3)
         text = "".join(
             f'{chance.choice(gaps)}@permit("{"".join(chance.choices(strings, k=3))}")'
-            f"{chance.choice(gaps)}@forbid {effect}{chance.choice(gaps)}(principal, action, resource);"
+            f"{chance.choice(gaps)}@forbid {effect}{chance.choice(gaps)}"
+            "(principal, action, resource);"
             for effect in effects
         )
         assert len(cedarpy.PolicySet.from_str(text)) == 3

@@ -94,8 +94,8 @@ class Judge:
     def request(
         self, who: Principal, resource: Reachable, method: str, path: str, now: datetime
     ) -> Ruling:
-        """At an MCP or Kubernetes Backend, other actions permit, and this can only forbid."""
-        needs_permit = who.is_person and resource.kind in ("http", "ws")
+        """At a Kubernetes Backend it is `k8sAccess` that permits, and this can only forbid."""
+        needs_permit = who.is_person and resource.kind != "kubernetes"
         context = {"method": method, "path": path}
         return self._rule(_Question(who, "httpRequest", resource, now, needs_permit, context))
 
