@@ -55,7 +55,7 @@ def test_a_v2_signature_does_not_verify_without_its_mandate():
         (b"gatepass-permission-v2", b"agent-gateway-permission-v1"),
         (b"-v2", b"-v3"),
         (b"01ff", b"01FF"),
-        (b'hops":2', b'hops":2,"groups":["a"]'),
+        (b'hops":2', b'hops":2,"colours":["a"]'),
         (b'hops":2', b'hops":2,"remaining_hops":2'),
         (b'hops":2', b'hops":9'),
         (b'hops":2', b'hops":true'),
