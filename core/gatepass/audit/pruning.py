@@ -38,6 +38,8 @@ async def prune(
     authorities: Sequence[x509.Certificate],
     before: datetime,
     anchor: Iterable[Seal] = (),
+    *,
+    by: str | None = None,
 ) -> int:
     """Cut each chain at its last checkpoint before `before`, and return how many records went.
 
@@ -62,7 +64,8 @@ async def prune(
             seals = await latest_seals(connection, authorities)
         count = sum(cut.seq - starts[cut.chain] for cut in cuts)
         if count:
-            await _restate(store, seals, cuts, before)
+            order = {"by": by, "before": before, "records": count}
+            await _restate(store, seals, cuts, order)
             await owner.execute(_DELETE, [cut.chain for cut in cuts], [cut.seq for cut in cuts])
     return count
 
@@ -75,11 +78,12 @@ async def _take_charge(owner: Connection) -> None:
 
 
 async def _restate(
-    store: PostgresStore, seals: Iterable[Seal], cuts: Iterable[Position], before: datetime
+    store: PostgresStore, seals: Iterable[Seal], cuts: Iterable[Position], order: dict[str, object]
 ) -> None:
     """Say anew which chains exist and where each may start: the records that did may be going."""
     records = [(WITNESSED, seal.checkpoint.position.to_details()) for seal in seals]
-    records += [(PRUNED, cut.to_details() | {"before": before}) for cut in cuts]
+    records += [(PRUNED, cut.to_details() | {"before": order["before"]}) for cut in cuts]
+    records.append(("audit.pruned", order))
     async with AuditLog(store) as audit:
         for event, details in records:
             await audit.room(_TIMEOUT)
