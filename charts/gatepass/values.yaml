@@ -17,6 +17,11 @@ lease: 30m
 # An OTLP/gRPC collector for the gateways' traces.
 otlpEndpoint: ""
 
+audit:
+  # In days, such as 90d: a CronJob prunes older records. Empty: they are kept for ever.
+  retention: ""
+  schedule: "17 3 * * *"
+
 injection:
   # resolver or transparent. The annotation gatepass.dev/mode overrides it.
   mode: resolver

@@ -20,7 +20,7 @@ from gatepass_cli.cluster.estate import cluster_estate
 from gatepass_cli.cluster.overview import read_resources, report_of
 from gatepass_cli.local.environment import DATABASE_URL_VARIABLE
 from gatepass_operator.kubernetes import names
-from gatepass_operator.kubernetes.api import CONFIG_MAP, SECRET, Api, Kind, Object, connect
+from gatepass_operator.kubernetes.api import CONFIG_MAP, SECRET, Access, Api, Kind, Object, connect
 from gatepass_operator.kubernetes.lineage import RETIRED, lineage_in, read_lineage, store_lineage
 from gatepass_operator.kubernetes.objects import secret_values, stored_bundles
 from gatepass_operator.plan.planner import DEFAULT_GATEWAY
@@ -77,10 +77,14 @@ class ClusterInstallation:
 
 
 @asynccontextmanager
-async def open_cluster(*, as_owner: bool) -> AsyncIterator[ClusterInstallation]:
+async def open_cluster(
+    *, as_owner: bool, pod_in: str | None = None
+) -> AsyncIterator[ClusterInstallation]:
+    """`pod_in` is the installation's namespace, for a pod of the chart, which has no kubeconfig."""
     async with AsyncExitStack() as stack:
-        api = await stack.enter_async_context(connect(current_access()))
-        namespace = await installation_namespace(api)
+        access = Access.in_cluster() if pod_in else current_access()
+        api = await stack.enter_async_context(connect(access))
+        namespace = pod_in or await installation_namespace(api)
 
         async def needed(kind: Kind, name: str, remedy: str = "is Gatepass installed?") -> Object:
             if (found := await api.find(kind, namespace, name)) is None:

@@ -27,6 +27,12 @@ _DATABASE_URL = typer.Option(
 )
 DatabaseUrlOption = Annotated[str | None, _DATABASE_URL]
 RequiredDatabaseUrl = Annotated[str, _DATABASE_URL]
+RetentionOption = Annotated[
+    str | None,
+    typer.Option(
+        "--audit-retention", metavar="DURATION", help="Each day, prune older audit records: 90d."
+    ),
+]
 OtlpOption = Annotated[
     str | None,
     typer.Option(

@@ -10,6 +10,7 @@ from gatepass_cli.commands.options import (
     LogLevel,
     LogLevelOption,
     RequiredDatabaseUrl,
+    RetentionOption,
 )
 
 _Settings = Annotated[Path, typer.Option(metavar="FILE", help="The settings that the chart wrote.")]
@@ -53,6 +54,7 @@ def authority(
     lease: Annotated[
         str, typer.Option(metavar="DURATION", help="How long a signed row lasts, from 2s to 24h.")
     ] = "30m",
+    audit_retention: RetentionOption = None,
     database_url: DatabaseUrlOption = None,
     settings: Annotated[
         Path | None,
@@ -69,6 +71,7 @@ def authority(
 
     configure_logs(log_level.number)
     if files and not (settings or ca_key):
+        from gatepass.audit.retention import parse_retention
         from gatepass.destinations import parse_listen_address
         from gatepass.resources.fields import parse_duration
         from gatepass_cli.local.control_plane import FileOptions, advertised_hosts, serve_files
@@ -79,10 +82,13 @@ def authority(
             state=state,
             database_url=database_url,
             lease=check_lease(parse_duration(lease)),
+            audit_retention=None if audit_retention is None else parse_retention(audit_retention),
             listen=parse_listen_address(listen),
             advertise=advertised_hosts(advertise),
         )
         run_until_stopped(serve_files(options, parse_listen_address(metrics)))
+    elif audit_retention is not None:
+        raise typer.BadParameter("--audit-retention needs -f; the chart has audit.retention")
     elif settings and ca_key and database_url and not files:
         from gatepass_operator.kubernetes.authority import serve_authority
         from gatepass_operator.kubernetes.settings import load_settings

@@ -10,6 +10,7 @@ from gatepass_cli.commands.options import (
     LogLevel,
     LogLevelOption,
     OtlpOption,
+    RetentionOption,
     parse_service_account,
 )
 
@@ -56,10 +57,12 @@ def up(
     lease: Annotated[
         str, typer.Option(metavar="DURATION", help="How long a signed row lasts, from 2s to 24h.")
     ] = "30m",
+    audit_retention: RetentionOption = None,
     otlp_endpoint: OtlpOption = None,
     log_level: LogLevelOption = LogLevel.INFO,
 ) -> None:
     """Run every role on this machine, and COMMAND under the policy."""
+    from gatepass.audit.retention import parse_retention
     from gatepass.destinations import parse_listen_address
     from gatepass.logs import configure_logs
     from gatepass.resources.fields import parse_duration
@@ -84,6 +87,7 @@ def up(
         surfaces=read_surfaces(surfaces),
         database_url=database_url,
         lease=check_lease(parse_duration(lease)),
+        audit_retention=None if audit_retention is None else parse_retention(audit_retention),
         otlp_endpoint=otlp_endpoint,
         listen=parse_listen_address(listen),
         advertise=advertised_hosts(advertise),

@@ -8,6 +8,7 @@ from datetime import timedelta
 from pathlib import Path
 
 from gatepass.audit.log import AuditLog
+from gatepass.audit.retention import retain
 from gatepass.audit.stores import PostgresStore
 from gatepass.destinations import Destination, parse_destination
 from gatepass.errors import GatepassError
@@ -48,6 +49,7 @@ class FileOptions:
     state: Path
     database_url: str | None = field(repr=False)
     lease: timedelta
+    audit_retention: timedelta | None = None
     listen: Destination = Destination(LOOPBACK, 0)  # noqa: RUF009
     """Where other hosts come in: at the gateway under `up`, and otherwise at the authority."""
     advertise: Sequence[str] = ()
@@ -107,6 +109,9 @@ class ControlPlane:
     async def start_witnessing(self) -> None:
         await self._witness.observe()
         await self._stack.enter_async_context(background(self._witness.run()))
+        if (keep := self._options.audit_retention) is not None:
+            pruning = retain(Database(self.url), self.keyring, self._state.anchor, keep)
+            await self._stack.enter_async_context(background(pruning))
 
     def announce(self, listeners: Mapping[str, object]) -> None:
         state = self._state
