@@ -7,6 +7,7 @@ import sys
 import threading
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import suppress
+from dataclasses import dataclass
 
 from gatepass.destinations import Destination
 from gatepass.errors import GatepassError
@@ -21,6 +22,7 @@ MAX_OPEN_REQUESTS = 128
 FAREWELL_SECONDS = 5.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 30.0
 _INITIALIZED = "notifications/initialized"
+_LAST_EVENT = b"last-event-id"
 
 Write = Callable[[bytes], Awaitable[None]]
 
@@ -39,6 +41,17 @@ async def serve_stdio(open_tunnel: OpenTunnel, destination: Destination) -> None
                 await asyncio.to_thread(write_now, line)
 
     await Bridge(Endpoint(open_tunnel, destination), write).serve(_standard_input())
+
+
+@dataclass
+class _Awaited:
+    request: RequestId | None
+    """None once it has its reply, or if it needs none."""
+    is_greeting: bool
+    is_ours: bool
+    """The client did not send it, and gets no reply."""
+    resume_from: bytes | None = None
+    detail: str | None = None
 
 
 class Bridge:
@@ -93,16 +106,17 @@ class Bridge:
     async def _deliver(self, message: Json) -> None:
         try:
             session = self._session
-            if not await self._post(message, self._write):
+            if not await self._post(message):
                 await self._renew(session)
-                if _request_id(message) is not None and not await self._post(message, self._write):
+                if _request_id(message) is not None and not await self._post(message):
                     await self._fail(message, "the server keeps ending its session")
         except (GatepassError, OSError) as error:
             await self._fail(message, _explained(error))
 
-    async def _post(self, message: Json, write: Write) -> bool:
+    async def _post(self, message: Json, *, is_ours: bool = False) -> bool:
         """False if the session had ended, so that nothing was done."""
-        request, is_greeting = _request_id(message), message.get("method") == "initialize"
+        is_greeting = message.get("method") == "initialize"
+        awaited = _Awaited(_request_id(message), is_greeting, is_ours)
         if is_greeting:
             self._greeting, headers = message, []
         elif version := wire.version_of(message):
@@ -114,36 +128,47 @@ class Bridge:
                 return False
             if is_greeting and response.status == 200:
                 self._session = response.headers.get(wire.SESSION_HEADER)
-            await self._relay(response, request, write, is_greeting=is_greeting)
+            await self._relay(response, awaited)
+        # Within a session, a server may close a stream early, for its client to resume.
+        while awaited.request is not None and awaited.resume_from and self._session:
+            await asyncio.sleep(_FIRST_PAUSE)
+            headers = [*self._session_headers(), (_LAST_EVENT, awaited.resume_from)]
+            awaited.resume_from = None
+            async with self._endpoint.request(b"GET", headers) as response:
+                await self._relay(response, awaited, is_resumed=True)
+        if awaited.request is not None:
+            raise GatepassError(
+                awaited.detail or f"the server sent {response.status}, and no reply"
+            )
         return True
 
     async def _relay(
-        self, response: Response, request: RequestId | None, write: Write, *, is_greeting: bool
+        self, response: Response, awaited: _Awaited, *, is_resumed: bool = False
     ) -> None:
-        is_answered, detail = request is None, None
         async for event in response.events():
+            awaited.resume_from = event.id or awaited.resume_from
             if (message := _parsed(event.data or b"")) is None or "jsonrpc" not in message:
-                detail = wire.member(message, "detail")
-                continue
-            if "method" not in message:
-                if is_answered:
-                    continue
+                awaited.detail = wire.member(message, "detail")
+            elif "method" in message:
+                await self._emit(message)
+            elif awaited.request is not None:
                 # A refusal of HTTP's may come before the request's id was read.
-                message["id"], is_answered = request, True
+                message["id"], awaited.request = awaited.request, None
                 self._mirror.learn(message)
                 version = wire.member(message, "result", "protocolVersion")
-                if is_greeting and isinstance(version, str):
+                if awaited.is_greeting and isinstance(version, str):
                     self._version = wire.to_header(version)
-            await write(wire.encode(message) + b"\n")
-        if not is_answered:
-            raise GatepassError(detail or f"the server sent {response.status}, and no reply")
+                if not awaited.is_ours:
+                    await self._emit(message)
+                if is_resumed:
+                    return
 
     async def _renew(self, ended: bytes | None) -> None:
         """A stdio client knows nothing of sessions, and would never begin another."""
         async with self._renewing:
             if self._session == ended and self._greeting is not None:
-                await self._post(self._greeting, _discard)
-                await self._post({"jsonrpc": "2.0", "method": _INITIALIZED}, _discard)
+                await self._post(self._greeting, is_ours=True)
+                await self._post({"jsonrpc": "2.0", "method": _INITIALIZED})
                 self._listen_anew()
 
     def _listen_anew(self) -> None:
@@ -162,7 +187,7 @@ class Bridge:
                         return
                     async for event in response.events():
                         if event.id:
-                            resume = [(b"last-event-id", event.id)]
+                            resume = [(_LAST_EVENT, event.id)]
                         if "method" in (message := _parsed(event.data or b"") or {}):
                             pause = _FIRST_PAUSE
                             await self._emit(message)
@@ -194,10 +219,6 @@ class Bridge:
 
     async def _emit(self, message: Json) -> None:
         await self._write(wire.encode(message) + b"\n")
-
-
-async def _discard(_: bytes) -> None:
-    pass
 
 
 def _parsed(text: bytes) -> Json | None:

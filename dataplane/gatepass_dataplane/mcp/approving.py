@@ -3,6 +3,7 @@
 import asyncio
 import json
 from collections.abc import Hashable
+from typing import Any
 
 from gatepass.approvals.asking import Approvals
 from gatepass.approvals.requests import Answer, Ask, Result
@@ -61,8 +62,9 @@ class Approver:
         exchange.attend(wait, limits._replace(first_byte=patience), wait.interrupt)
         self._waits[key] = wait
         asking = asyncio.create_task(self._approvals.ask(question, on_filed))
+        either: list[asyncio.Future[Any]] = [asking, wait.interrupted]
         try:
-            await asyncio.wait([asking, wait.interrupted], return_when=asyncio.FIRST_COMPLETED)
+            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
         finally:
             asking.cancel()
             if self._waits.get(key) is wait:

@@ -65,7 +65,7 @@ class Call:
         return kept
 
     def described(self, terms: McpTerms) -> Json:
-        names = {item.kind: item.name for item in self.items}
+        names: Json = {item.kind: item.name for item in self.items}
         facts: Json = {
             "method": self.method,
             "id": self.id,
@@ -105,10 +105,9 @@ def endpoint(prefix: bytes, path: bytes) -> bytes:
 
 def _arguments(arguments: Json, terms: McpTerms) -> Json:
     text = dumps(arguments, sort_keys=True, separators=(",", ":"), ensure_ascii=False).encode()
+    names = sorted(arguments)[:_MAX_LOGGED_NAMES]
     facts: Json = {
-        "argument_names": [name[:_MAX_LOGGED_NAME] for name in sorted(arguments)][
-            :_MAX_LOGGED_NAMES
-        ],
+        "argument_names": [name[:_MAX_LOGGED_NAME] for name in names],
         "arguments_sha256": sha256(text).hexdigest(),
     }
     if terms.log_arguments == "full":

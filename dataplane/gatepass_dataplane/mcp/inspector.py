@@ -1,5 +1,6 @@
 """The path of a request to an MCP Backend: read, judge, perhaps ask, then forward as any other."""
 
+import asyncio
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -26,6 +27,8 @@ from gatepass_dataplane.mcp.calls import Call, check_request, endpoint
 from gatepass_dataplane.mcp.runs import REFUSED, McpRun, Shared, terms_of
 from gatepass_dataplane.mcp.sessions import Ticket, holder_of, no_such_session
 from gatepass_dataplane.mcp.stdio import StdioServers
+
+_QUICK_BYTES = 64 << 10
 
 
 class McpInspector:
@@ -67,7 +70,9 @@ class McpInspector:
             endpoint(outlet.prefix, ask.path.normal)
             caller = target.admit(callers, outlet, ask)
             body = await exchange.read_body(limits := ask.lowered(outlet.limits))
-            if ask.request.method == b"POST":
+            if len(body) > _QUICK_BYTES:
+                await asyncio.to_thread(_read, call, body, headers)
+            elif ask.request.method == b"POST":
                 _read(call, body, headers)
             rules = self._shared.rules(target, caller)
             needs_approval, call.policies = call.verdict(rules)

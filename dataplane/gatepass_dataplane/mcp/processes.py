@@ -24,6 +24,7 @@ from gatepass_dataplane.mcp.replies import Allowance
 
 MAX_OPEN_REQUESTS = 128
 _MAX_KEPT, _MAX_KEPT_BYTES = 32, 16 << 10
+_GREETINGS = "initialize", "server/discover"
 
 Opener = Callable[[], Awaitable[Stream]]
 
@@ -70,7 +71,7 @@ class Channel:
 
     def _head(self, status: int, media: bytes | None) -> Response:
         headers = self.headers + ([(b"content-type", media)] if media else [])
-        return Response(status, headers, None, False, 0, False)
+        return Response(status, headers, None, False, 0, [])
 
 
 class Process:
@@ -112,14 +113,14 @@ class Process:
             channel.accept(202)
 
     def withdraw(self, channel: Channel) -> None:
-        """Without a session, leaving is how a client cancels."""
+        """No reply could be delivered any more, so the server is told to stop."""
         self._forget(channel)
-        if self._is_shared:
+        if channel.message and channel.message.method == "initialize" and not self._is_shared:
+            self.end()
+        elif channel.message:
             params = {"requestId": channel.key}
             with suppress(ProblemError):
                 self._write({"jsonrpc": "2.0", "method": wire.CANCELLED, "params": params})
-        elif channel.message and channel.message.method == "initialize":
-            self.end()
 
     def end(self, problem: ProblemError | None = None) -> None:
         """The connector ends the process with its stream."""
@@ -216,10 +217,7 @@ class Process:
             return
         assert channel.message is not None
         _restore(wire.member(reply, "result", "_meta"), wire.SUBSCRIPTION_KEY, channel.message.id)
-        is_declined = "error" in reply and channel.message.method in (
-            "initialize",
-            "server/discover",
-        )
+        is_declined = "error" in reply and channel.message.method in _GREETINGS
         if is_declined:
             channel.headers = []
         self._finish(key, reply | {"id": channel.message.id})

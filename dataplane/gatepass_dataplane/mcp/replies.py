@@ -15,8 +15,10 @@ from gatepass.resources.mcp import ItemKind
 from gatepass.tunnel.windows import Budget
 from gatepass_dataplane.http.heads import Response
 from gatepass_dataplane.http.reasons import Reason
-from gatepass_dataplane.mcp.messages import Item
+from gatepass_dataplane.mcp.messages import MAX_NAME_LENGTH, Item
 
+MAX_LISTED = 4096
+"""In one page of a list, since each is judged."""
 BUDGET = Budget(256 << 20)
 """For all the messages that have partly arrived."""
 
@@ -119,7 +121,7 @@ class Replies:
             value = json.loads(text)
         except RecursionError:
             raise ValueError from None
-        if not isinstance(value, dict):
+        if wire.member(value, "jsonrpc") != "2.0":
             raise ValueError
         if value.get("method") == "notifications/resources/updated":
             return text if self._is_shown(value.get("params"), "resource", "uri") else b""
@@ -131,6 +133,8 @@ class Replies:
     def _narrow(self, result: Json) -> bool:
         """Whether it has changed."""
         lists = [key for key in _LISTS if isinstance(result.get(key), list)]
+        if sum(len(result[key]) for key in lists) > MAX_LISTED:
+            raise Reason.RESPONSE_TOO_LARGE.problem(f"a list may have {MAX_LISTED} entries a page")
         for key in lists:
             kept = [each for each in result[key] if self._is_shown(each, *_LISTS[key])]
             self.hidden += len(result[key]) - len(kept)
@@ -142,7 +146,8 @@ class Replies:
 
     def _is_shown(self, entry: object, kind: ItemKind, key: str) -> bool:
         name = wire.member(entry, key)
-        return isinstance(name, str) and self._shows(Item(kind, name))
+        is_name = isinstance(name, str) and len(name) <= MAX_NAME_LENGTH
+        return is_name and self._shows(Item(kind, name))
 
 
 def _outcome(result: object) -> str:
