@@ -8,8 +8,11 @@ from types import SimpleNamespace
 import httpx
 import pytest
 
+from gatepass.http.paths import read_path
+from gatepass.permissions.mandates import PLAIN
 from gatepass.times import utc_now
 from gatepass_dataplane.backends.forwarding import Forwarder
+from gatepass_dataplane.backends.oversight import Oversight
 from tests.backends.asking import as_person, events, inside, outcome
 from tests.support.databases import until
 from tests.support.people import access_policy, people_gateway
@@ -109,6 +112,20 @@ def test_a_persons_stream_outlives_the_grant_that_it_began_under(served):
         until(lambda: len(served.records("grant.issued")) > 3, "three renewals")
         served.upstream.say("still here")
         assert next(stream) == "data: still here"
+
+
+def test_a_request_is_told_when_a_policy_that_reads_the_time_must_be_asked_again(served):
+    row, path = SimpleNamespace(mandate=PLAIN, subject=served.agent), read_path(b"/")
+    ask = SimpleNamespace(methods=[b"GET"], path=path)
+
+    def until_under(condition):
+        publish(served, statement("forbid", condition))
+        book = SimpleNamespace(bundle=served.installation.state.read_bundle())
+        return Oversight(book, "Backend default/api").check(row, ask)
+
+    assert until_under('context.method == "PUT"') is None
+    before = utc_now()
+    assert before < until_under("context.hour > 24") <= utc_now() + timedelta(minutes=1)
 
 
 async def test_streams_are_judged_again_at_the_earliest_time_that_a_policy_named():

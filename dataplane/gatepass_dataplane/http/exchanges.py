@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from gatepass_dataplane.http.problems import Headers, ProblemError
+from gatepass_dataplane.leg import Leg
 
 if TYPE_CHECKING:
     from gatepass_dataplane.http.heads import Response
@@ -46,6 +47,22 @@ class Limits(NamedTuple):
     """Whether a request for a WebSocket may get no other response."""
     allows_spdy: bool = False
     """Whether a request may switch to SPDY/3.1, which is then relayed unread."""
+
+
+class Client(Protocol):
+    """How a response is written. After its last byte, or `break_off`, the exchange is over."""
+
+    leg: Leg
+
+    def inform(self, status: int, headers: Headers) -> None: ...
+    def respond(
+        self, status: int, headers: Headers, length: int | None, content: bytes, is_last: bool
+    ) -> None: ...
+    def send(self, content: bytes, is_last: bool) -> None: ...
+    def break_off(self) -> None: ...
+
+    def switch(self, protocol: bytes, headers: Headers) -> None:
+        """Send 101, and from then on treat all bytes as bodies. May raise `ProblemError`."""
 
 
 class Source(Protocol):

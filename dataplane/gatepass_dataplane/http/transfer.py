@@ -2,17 +2,15 @@
 
 from collections.abc import Callable
 from time import monotonic
-from typing import Protocol
 
 from gatepass.logs import get_logger
 from gatepass_dataplane.http import heads, uploads
-from gatepass_dataplane.http.exchanges import Handler, Limits, Request, Rewriter, Source
+from gatepass_dataplane.http.exchanges import Client, Handler, Limits, Request, Rewriter, Source
 from gatepass_dataplane.http.pool import Pool
 from gatepass_dataplane.http.problems import Headers, ProblemError
 from gatepass_dataplane.http.reasons import Reason, caller_left, internal_error
 from gatepass_dataplane.http.upstream import Upstream
 from gatepass_dataplane.http.websocket import WebSocketCaps
-from gatepass_dataplane.leg import Leg
 
 HANDLER_SECONDS = 180.0
 """For a handler to answer or forward."""
@@ -21,22 +19,6 @@ SUSPECT_SECONDS = 1.0
 _READ_AHEAD_BYTES = 64 * 1024
 
 log = get_logger()
-
-
-class Client(Protocol):
-    """How a response is written. After its last byte, or `break_off`, the exchange is over."""
-
-    leg: Leg
-
-    def inform(self, status: int, headers: Headers) -> None: ...
-    def respond(
-        self, status: int, headers: Headers, length: int | None, content: bytes, is_last: bool
-    ) -> None: ...
-    def send(self, content: bytes, is_last: bool) -> None: ...
-    def break_off(self) -> None: ...
-
-    def switch(self, protocol: bytes, headers: Headers) -> None:
-        """Send 101, and from then on treat all bytes as bodies. May raise `ProblemError`."""
 
 
 class Transfer:
