@@ -12,19 +12,21 @@ from gatepass.resources.access import ApprovalSettings, Login
 from gatepass_operator.authority.policies import PublishedPolicies
 from gatepass_operator.authority.requests_book import AccessBook
 from gatepass_operator.authority.webhook import Webhook
-from tests.support.people import LOGIN
+from tests.support.people import ISSUER, LOGIN
 
 KEY = "DBService shop/orders"
 ALICE = "user:alice"
 
 
-def asking(requester=ALICE, resource=KEY, *, seconds=60, approvals=1, summary="INC-1"):
+def asking(
+    requester=ALICE, resource=KEY, *, seconds=60, approvals=1, summary="INC-1", issuer=ISSUER
+):
     return Ask(
         kind="access",
         requester=requester,
         resource=resource,
         summary=summary,
-        details={"gateway": "default"},
+        details={"gateway": "default", "issuer": issuer},
         timeout=timedelta(seconds=seconds),
         approvals=approvals,
         duration=timedelta(days=14),
@@ -38,10 +40,10 @@ class Replicas:
         self.url = None
         self.publish()
 
-    def publish(self, approvals=1):
+    def publish(self, approvals=1, **login):
         where = {"namespace": "shop", "name": "orders", "destination": "db.example.com:5432"}
         access = Access(
-            login=Login.model_validate(LOGIN),
+            login=Login.model_validate(LOGIN | login),
             approvals=ApprovalSettings.model_validate({"webhook": {"secretRef": {"name": "chat"}}}),
             resources={KEY: Reachable(key=KEY, kind="postgres", approvals=approvals, **where)},
         )

@@ -5,7 +5,7 @@ from datetime import timedelta
 
 import pytest
 
-from gatepass.approvals import store
+from gatepass.approvals import deciding, store
 from gatepass.approvals.signed import Decision
 from gatepass.audit.log import AuditUnavailableError
 from gatepass.pki.ca import CertificateAuthority
@@ -73,6 +73,40 @@ async def test_an_approval_is_for_one_person_and_resource_and_for_its_time(empty
     await desk.decide(await file(book, ALICE, "Backend shop/other"))
     await desk.sql.execute(f"UPDATE {TABLE} SET resource = $1", KEY)
     assert await standing(book) is None
+
+
+async def test_another_issuers_alice_inherits_no_request_and_no_approval(empty_desk, replicas):
+    desk, book, other = empty_desk, await replicas.book(), "https://localhost:2"
+    await desk.decide(await file(book))
+    waiting = await file(book)
+    replicas.publish(issuer=other)
+    assert await standing(book) is None
+    own = await file(book, issuer=other)
+    assert own.id != waiting.id
+    await desk.decide(own)
+    assert (await standing(book)).id == own.id
+
+
+async def test_those_who_list_share_their_reads_and_hold_up_nobody(
+    empty_desk, replicas, monkeypatch
+):
+    book, reads, go_on, read = await replicas.book(), [], asyncio.Event(), deciding.list_pending
+
+    async def slowly(*arguments):
+        reads.append(listing := await read(*arguments))
+        await go_on.wait()
+        return listing
+
+    monkeypatch.setattr(deciding, "list_pending", slowly)
+    early = asyncio.gather(*(book.pending() for _ in range(20)))
+    await eventually(lambda: reads, "the first read")
+    filed = await file(book)
+    late = asyncio.gather(*(book.pending() for _ in range(20)))
+    assert await standing(book) is None
+    go_on.set()
+    await early
+    assert [each.requests[0].id for each in await late] == [filed.id] * 20
+    assert len(reads) == 2
 
 
 async def test_pruning_spares_an_approval_that_lasts(empty_desk, replicas):

@@ -1,10 +1,12 @@
 """Announcing what waits, to a chat service on loopback."""
 
+import asyncio
 import re
 from types import SimpleNamespace
 
 import pytest
 from aiohttp import web
+from aiohttp.resolver import DefaultResolver
 from aiohttp.test_utils import TestServer
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -67,6 +69,34 @@ async def test_each_kind_is_announced_once_among_replicas(desk, replicas, chat):
     )
     assert third.startswith("It needs 2 approvals within ")
     assert "a secret" not in by_id[statement.id]
+
+
+async def test_a_person_does_not_queue_behind_agents(desk, replicas, chat):
+    await desk.file()
+    access, _ = await (await replicas.book()).file(asking(), "key")
+    await replicas.webhook()
+    assert access.id in (await eventually(lambda: chat.posts, "an announcement"))[0]["text"]
+
+
+async def test_it_leaves_by_the_environments_proxy(empty_desk, replicas, monkeypatch):
+    asked = []
+
+    async def refuse(reader, writer):
+        asked.append(await reader.readuntil(b"\r\n\r\n"))
+        writer.close()
+
+    async def unresolved(*_, **__):
+        raise OSError("a webhook that ignores the proxy reaches nothing")
+
+    monkeypatch.setattr(DefaultResolver, "resolve", unresolved)
+    async with await asyncio.start_server(refuse, "127.0.0.1", 0) as proxy:
+        monkeypatch.setenv("https_proxy", f"http://127.0.0.1:{proxy.sockets[0].getsockname()[1]}")
+        monkeypatch.setenv("no_proxy", "localhost")
+        replicas.url = f"https://chat.invalid/{TOKEN}"
+        await replicas.webhook()
+        await (await replicas.book()).file(asking(), "key")
+        await eventually(lambda: asked, "a call at the proxy")
+    assert asked[0].startswith(b"CONNECT chat.invalid:443 ")
 
 
 async def test_it_tries_again_follows_no_redirect_and_then_gives_up(

@@ -26,7 +26,8 @@ _TEXT = st.text(min_size=1, max_size=20).filter(lambda t: t.isprintable() and t 
 
 
 def certificate(identity="user:alice", groups=(), age=timedelta(0)):
-    return certify_person(CA, KEY.public_key(), identity, groups, "default", utc_now() - age, HOUR)
+    who = identity, groups, "default", "https://id.example.com"
+    return certify_person(CA, KEY.public_key(), *who, utc_now() - age, HOUR)
 
 
 def session(gateway=GATEWAY, identity="user:alice"):

@@ -15,7 +15,8 @@ from gatepass.times import utc_now
 from tests.support.caller import calling
 from tests.support.policy import gateway, resource
 
-LOGIN = {"issuer": "https://localhost:1", "clientId": "gatepass"}
+ISSUER = "https://localhost:1"
+LOGIN = {"issuer": ISSUER, "clientId": "gatepass"}
 """Nothing is sent there unless somebody really logs in."""
 
 
@@ -28,16 +29,17 @@ def access_policy(text, name="people", namespace="default"):
     return resource("AccessPolicy", name, {"cedar": text}, namespace=namespace)
 
 
-def log_in(state, address, subject="alice", groups=(), *, gateway="default", hours=1.0):
+def log_in(
+    state, address, subject="alice", groups=(), *, gateway="default", issuer=ISSUER, hours=1.0
+):
     """A `Session` for the gateway at `address`, from the CA in the state folder `state`.
 
     For the CLI, `session.save(Home(folder))` and set GATEPASS_HOME to that folder.
     """
     ca = CertificateAuthority.from_pem((state / "ca.key").read_bytes())
     key, lifetime = keys.generate_key(), timedelta(hours=hours)
-    certificate = certify_person(
-        ca, key.public_key(), f"user:{subject}", groups, gateway, utc_now(), lifetime
-    )
+    who = f"user:{subject}", groups, gateway, issuer
+    certificate = certify_person(ca, key.public_key(), *who, utc_now(), lifetime)
     trusted = (state / "ca.pem").read_bytes()
     return Session.of(parse_destination(address), trusted, Credential(certificate, key))
 

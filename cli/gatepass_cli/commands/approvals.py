@@ -1,6 +1,7 @@
 """`gatepass request-access`, `requests`, `approve` and `deny`: what waits for somebody."""
 
 import json
+import os
 import shutil
 import sys
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
+from gatepass_cli.commands.login import GATEWAY_VARIABLE, GatewayOption
 from gatepass_cli.commands.options import JsonOption, StateOption
 
 if TYPE_CHECKING:
@@ -19,7 +21,8 @@ IdArgument = Annotated[
 CommentOption = Annotated[
     str, typer.Option(metavar="TEXT", help="For the audit log and the requester.")
 ]
-GatewayOption = Annotated[
+# Its variable is read in `_session`: unlike the flag, it gives way to --state and --admin.
+SessionOption = Annotated[
     str | None,
     typer.Option(metavar="HOST:PORT", help="Use your session there. Default: the latest login."),
 ]
@@ -81,7 +84,7 @@ def request_access(
 def requests(
     state: StateOption = None,
     admin: AdminOption = False,
-    gateway: GatewayOption = None,
+    gateway: SessionOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """List the requests that wait for approval, oldest first."""
@@ -104,7 +107,7 @@ def approve(
     comment: CommentOption = "",
     state: StateOption = None,
     admin: AdminOption = False,
-    gateway: GatewayOption = None,
+    gateway: SessionOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Give a waiting request your approval."""
@@ -116,7 +119,7 @@ def deny(
     comment: CommentOption = "",
     state: StateOption = None,
     admin: AdminOption = False,
-    gateway: GatewayOption = None,
+    gateway: SessionOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Refuse a waiting request, or withdraw your own."""
@@ -133,7 +136,7 @@ def _session(state: Path | None, admin: bool, gateway: str | None) -> "Session |
     from gatepass.people.home import Home
     from gatepass.people.sessions import SESSION_FILE, NotLoggedInError, Session
 
-    home = Home()
+    home, gateway = Home(), gateway or os.environ.get(GATEWAY_VARIABLE) or None
     if gateway is None and not ((latest := home.current()) and home.read(latest, SESSION_FILE)):
         return None
     try:
@@ -149,10 +152,7 @@ async def _key_of(session: "Session", name: str) -> str:
     from gatepass.people.grants import list_resources
     from gatepass_cli.people.holding import find
 
-    listed = await list_resources(session)
-    if any(name == each.key for each in listed):
-        return name
-    return find(listed, name, get_args(Kind)).key
+    return find(await list_resources(session), name, get_args(Kind)).key
 
 
 async def _list_as_person(session: "Session") -> list[dict[str, Any]]:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from gatepass.people.home import Home
     from gatepass.people.sessions import Session
 
+GATEWAY_VARIABLE = "GATEPASS_GATEWAY"
 _NAME_FILE = "gateway-name"
 
 GatewayOption = Annotated[
@@ -24,7 +25,7 @@ GatewayOption = Annotated[
     typer.Option(
         "--gateway",
         metavar="HOST:PORT",
-        envvar="GATEPASS_GATEWAY",
+        envvar=GATEWAY_VARIABLE,
         help="The gateway's address. Default: that of the latest login.",
     ),
 ]

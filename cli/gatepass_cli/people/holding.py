@@ -24,13 +24,13 @@ def command_for(kind: str) -> str | None:
 
 
 def find(listed: Iterable[Listed], name: str, kinds: Collection[str]) -> Listed:
-    """`name` is `[NAMESPACE/]NAME`."""
-    named = [each for each in listed if name in (each.name, f"{each.namespace}/{each.name}")]
+    """`name` is `[NAMESPACE/]NAME`, or the key, since a Backend and a DBService may share one."""
+    named = [e for e in listed if name in (e.name, f"{e.namespace}/{e.name}", e.key)]
     suited = [each for each in named if each.kind in kinds]
     if len(suited) == 1:
         return suited[0]
     if suited:
-        names = ", ".join(f"{each.namespace}/{each.name} ({each.kind})" for each in suited)
+        names = ", ".join(repr(each.key) for each in suited)
         raise GatepassError(f"{name!r} could be any of {names}")
     if named and (command := command_for(named[0].kind)):
         raise GatepassError(f"{name!r} is of kind {named[0].kind}; use `gatepass {command}`")

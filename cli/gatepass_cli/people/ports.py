@@ -1,6 +1,8 @@
 """A loopback port that leads to one resource, for a client that knows nothing of Gatepass."""
 
+import asyncio
 import os
+import signal
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import replace
@@ -10,7 +12,7 @@ from gatepass.destinations import Destination
 from gatepass.people.grants import Listed
 from gatepass.people.sessions import Session
 from gatepass.resources.backend import HTTP_KINDS
-from gatepass.service import stop_event
+from gatepass.service import on_hangup, stop_event
 from gatepass_cli.local.command import run_command
 from gatepass_cli.people.holding import holding
 from gatepass_dataplane.sidecar.messages import Call
@@ -47,9 +49,13 @@ def variables_for(kind: str, address: Destination) -> dict[str, str]:
 async def serve(argv: Sequence[str], port: int, variables: Mapping[str, str], shown: str) -> int:
     """Run `argv` and return its status. Without one, print `shown` and wait for a signal."""
     stop = stop_event()
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
+        on_hangup(stop.set)
     if not argv:
         print(shown, flush=True)
         await stop.wait()
         return 0
+    # Ctrl-C reaches the command too. To psql it means "cancel this query", which needs the port.
+    asyncio.get_running_loop().add_signal_handler(signal.SIGINT, lambda: None)
     arguments = [each.replace(_PLACEHOLDER, str(port)) for each in argv]
     return await run_command(arguments, {**os.environ, **variables}, stop)

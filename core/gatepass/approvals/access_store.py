@@ -96,13 +96,16 @@ async def end_request(
 
 
 async def take_announcement(connection: Connection, seconds: float) -> tuple[Row, int] | None:
-    """The oldest that is due, and which attempt this is. No other replica gets it for `seconds`."""
+    """The oldest that is due, and which attempt this is. No other replica gets it for `seconds`.
+
+    People's come first, since an agent can file without end.
+    """
     row = await connection.fetchrow(
         f"""UPDATE {_TABLE} SET announcements = least(announcements, 1000) + 1,
                 announce_at = now() + make_interval(secs => $1)
             WHERE id = (SELECT id FROM {_TABLE}
                         WHERE announce_at <= now() AND outcome IS NULL AND expires_at > now()
-                        ORDER BY announce_at LIMIT 1 FOR UPDATE SKIP LOCKED)
+                        ORDER BY person IS NULL, announce_at LIMIT 1 FOR UPDATE SKIP LOCKED)
             RETURNING {COLUMNS}, announcements""",
         seconds,
     )

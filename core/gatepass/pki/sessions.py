@@ -31,6 +31,7 @@ MAX_GROUPS_BYTES = 3400
 _IDENTITY = "urn:gatepass:identity:"
 _GROUP = "urn:gatepass:group:"
 _GATEWAY = "urn:gatepass:gateway:"
+_ISSUER = "urn:gatepass:issuer:"
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,8 @@ class Person:
     groups: tuple[str, ...]
     gateway: str
     """The Gateway whose issuer vouched for them. The session counts at no other."""
+    issuer: str
+    """Another one may give the same name, or the same groups, to somebody else."""
     fingerprint: str
     """Of the session's key. It names the session."""
     not_after: datetime
@@ -51,6 +54,7 @@ def certify_person(
     identity: str,
     groups: Iterable[str],
     gateway: str,
+    issuer: str,
     now: datetime,
     lifetime: timedelta,
     identity_oid: str = DEFAULT_IDENTITY_OID,
@@ -58,7 +62,7 @@ def certify_person(
     """A session: a client certificate for both the gateway and the authority."""
     if not check_identity(identity).startswith(USER_PREFIX) or identity == USER_PREFIX:
         raise InvalidValueError(f"a person's identity is {USER_PREFIX!r} and a subject")
-    facts = [(_IDENTITY, identity), (_GATEWAY, gateway)]
+    facts = [(_IDENTITY, identity), (_GATEWAY, gateway), (_ISSUER, issuer)]
     facts += ((_GROUP, group) for group in check_groups(groups))
     names = [x509.UniformResourceIdentifier(kind + quote(text, safe="")) for kind, text in facts]
     return (
@@ -94,12 +98,12 @@ def _named_in(certificate: x509.Certificate, authorities: tuple[x509.Certificate
     def named(kind: str) -> tuple[str, ...]:
         return tuple(unquote(uri.removeprefix(kind)) for uri in uris if uri.startswith(kind))
 
-    match named(_IDENTITY), named(_GATEWAY):
-        case (identity,), (gateway,):
+    match named(_IDENTITY), named(_GATEWAY), named(_ISSUER):
+        case (identity,), (gateway,), (issuer,):
             fingerprint = keys.fingerprint(keys.spki_of(certificate.public_key()))
             ends = certificate.not_valid_after_utc
-            return Person(identity, named(_GROUP), gateway, fingerprint, ends)
-    raise InvalidValueError("its certificate does not name one person and one Gateway")
+            return Person(identity, named(_GROUP), gateway, issuer, fingerprint, ends)
+    raise InvalidValueError("its certificate does not name one person, Gateway and issuer")
 
 
 def check_groups(groups: Iterable[str]) -> tuple[str, ...]:

@@ -9,8 +9,10 @@ from cryptography import x509
 from prometheus_client import Counter
 from pydantic import BaseModel, ValidationError
 
+from gatepass.access.catalogue import Access
 from gatepass.errors import GatepassError, InvalidValueError
 from gatepass.logs import get_logger
+from gatepass.permissions.bundle import Bundle
 from gatepass.pki.certificates import Role, certificate_pem
 from gatepass.pki.documents import Authorities
 from gatepass.pki.nodes import Node, node_of
@@ -72,6 +74,16 @@ class Peers:
         if self.is_revoked(person.fingerprint):
             raise web.HTTPForbidden(text="this session has been ended; log in again")
         return person
+
+
+def access_for(person: Person, bundle: Bundle) -> Access:
+    """A session counts only while its Gateway names the issuer that vouched for it."""
+    if bundle.access is None or bundle.access.login is None:
+        raise web.HTTPForbidden(text=f"the Gateway {person.gateway} has no `login` any more")
+    if bundle.access.login.issuer != person.issuer:
+        text = f"the Gateway {person.gateway} has another issuer now; log in again"
+        raise web.HTTPForbidden(text=text)
+    return bundle.access
 
 
 def client_certificate(http: web.Request) -> x509.Certificate | None:

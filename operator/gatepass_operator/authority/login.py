@@ -84,6 +84,7 @@ class Logins:
             vouched.identity,
             vouched.groups,
             gateway,
+            login.issuer,
             now,
             login.session_ttl,
             bundle.settings.identity_oid,

@@ -27,11 +27,16 @@ from gatepass.pki.sessions import Person
 from gatepass.registry.database import Database, Pool
 from gatepass.resources.fields import format_duration
 from gatepass.times import utc_now
-from gatepass_operator.authority.answering import Handler, Peers, read_json, route
+from gatepass_operator.authority.answering import Handler, Peers, access_for, read_json, route
 from gatepass_operator.authority.enrolling import record_durably
 from gatepass_operator.authority.granting import logged_in
 from gatepass_operator.authority.policies import Policies
-from gatepass_operator.authority.requests_book import GATEWAY, AccessBook, TooManyRequestsError
+from gatepass_operator.authority.requests_book import (
+    GATEWAY,
+    ISSUER,
+    AccessBook,
+    TooManyRequestsError,
+)
 from gatepass_operator.authority.webhook import ReadSecret, Webhook, no_secrets
 
 DEFAULT_DURATION = timedelta(hours=1)
@@ -122,9 +127,7 @@ class Requests:
             person = await logged_in(http, self._peers, self._pool)
             if (bundle := self._policies.bundle(person.gateway)) is None:
                 raise GatepassError(f"there is no current bundle of the Gateway {person.gateway}")
-            if bundle.access is None or bundle.access.login is None:
-                raise web.HTTPForbidden(text=f"the Gateway {person.gateway} has no `login`")
-            caller = _Caller(person, bundle.access, bundle.judge)
+            caller = _Caller(person, access_for(person, bundle), bundle.judge)
             try:
                 return web.json_response(await action(http, caller))
             except TooManyRequestsError as error:
@@ -149,22 +152,22 @@ class Requests:
         if resource is None or not ruling.needs_approval:
             self._refused(caller, "request", {"resource": key}, ruling.reason, ruling)
             raise web.HTTPForbidden(text=f"no approval would let you reach {key}")
+        person = caller.person
         ask = Ask(
             kind="access",
-            requester=caller.person.identity,
+            requester=person.identity,
             resource=key,
             summary=asked.reason,
-            details={GATEWAY: caller.person.gateway, "groups": list(caller.person.groups)},
+            details={GATEWAY: person.gateway, ISSUER: person.issuer, "groups": list(person.groups)},
             timeout=settings.request_ttl,
             approvals=resource.approvals,
             duration=duration,
         )
-        tally, is_new = await self._book.file(ask, caller.person.fingerprint)
+        tally, is_new = await self._book.file(ask, person.fingerprint)
         return showing.as_json(tally) | {"is_new": is_new}
 
     async def _list(self, _http: web.Request, caller: _Caller) -> object:
-        async with self._pool.connection() as connection:
-            listing = await deciding.list_pending(connection, self._keyring.trusted)
+        listing = await self._book.pending()
         listed, room = [], _MAX_LISTED_BYTES
         for tally in map(self._book.remembering, listing.requests):
             if tally.result is None and caller.may_read(tally.request):

@@ -9,7 +9,7 @@ from datetime import datetime
 
 from gatepass.approvals import access_store, deciding, store
 from gatepass.approvals.asking import POLL_SECONDS, STORE_SECONDS
-from gatepass.approvals.deciding import UndecidableError
+from gatepass.approvals.deciding import Listing, UndecidableError
 from gatepass.approvals.requests import Approval, Ask, Result
 from gatepass.approvals.signed import ACCESS, AccessRequest
 from gatepass.approvals.votes import Tally, Vote
@@ -27,8 +27,8 @@ from gatepass_operator.authority.policies import Policies
 MAX_WAITING = 512
 MAX_WAITING_PER_PERSON = 16
 MAX_PER_PERSON_AND_HOUR = 32
-GATEWAY = "gateway"
-"""The detail that names the Gateway whose issuer vouched for the requester."""
+GATEWAY, ISSUER = "gateway", "issuer"
+"""The details that say who vouched for the requester."""
 _MAX_DUE = 2000
 _MAX_DENIALS = 10_000
 
@@ -46,6 +46,8 @@ class AccessBook:
         self._denials: dict[str, Vote] = {}
         """By digest, oldest first. So deleting one from Postgres does not reopen its request."""
         self._looked_at: set[access_store.Due] = set()
+        self._listing = asyncio.Lock()
+        self._next_listing: asyncio.Task[Listing] | None = None
 
     async def file(self, ask: Ask, key: str) -> tuple[Tally, bool]:
         """The request and True, or else the one that waits for that resource already."""
@@ -53,7 +55,8 @@ class AccessBook:
         async with self._pool.connection() as connection, connection.transaction():
             await store.lock(connection)
             for earlier in await self._live(connection, ask.requester, ask.resource, None, now):
-                if earlier.result is None and earlier.request.expires_at > now:
+                is_theirs = earlier.request.details.get(ISSUER) == ask.details[ISSUER]
+                if is_theirs and earlier.result is None and earlier.request.expires_at > now:
                     return earlier, False
             _check_room(await access_store.load_of(connection, ask.requester, now))
             request = AccessRequest.of(ask, now)
@@ -69,6 +72,21 @@ class AccessBook:
         """A request of any kind, and the outcome that its row claims."""
         tally, outcome = await deciding.find(connection, self._keyring.trusted, request_id)
         return self.remembering(tally), outcome
+
+    async def pending(self) -> Listing:
+        """Requests of any kind. Anyone may ask, and a read is costly, so callers share the next.
+
+        Otherwise a few of them would hold the connections that votes and grants need.
+        """
+        if self._next_listing is None:
+            self._next_listing = asyncio.create_task(self._list_in_turn())
+        return await asyncio.shield(self._next_listing)
+
+    async def _list_in_turn(self) -> Listing:
+        async with self._listing:
+            self._next_listing = None
+            async with self._pool.connection() as connection:
+                return await deciding.list_pending(connection, self._keyring.trusted)
 
     def remembering(self, tally: Tally) -> Tally:
         """Keeps its denial, or puts back one that was kept."""
@@ -114,8 +132,10 @@ class AccessBook:
 
     def _suffices(self, tally: Tally) -> bool:
         bundle = self._policies.bundle(tally.request.details.get(GATEWAY))
-        if bundle is None or bundle.access is None:
+        if bundle is None or bundle.access is None or bundle.access.login is None:
             return False
+        if bundle.access.login.issuer != tally.request.details.get(ISSUER):
+            return False  # The name may be somebody else's now.
         resource = bundle.access.resources.get(tally.request.resource)
         return resource is not None and len(tally.approvers) >= resource.approvals
 

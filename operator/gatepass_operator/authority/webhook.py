@@ -5,6 +5,7 @@ from collections.abc import Awaitable, Callable
 from urllib.parse import urlsplit
 
 import aiohttp
+from yarl import URL
 
 from gatepass.approvals import access_store, deciding
 from gatepass.approvals.announcements import announcement
@@ -14,6 +15,7 @@ from gatepass.audit.log import AuditLog
 from gatepass.errors import GatepassError, InvalidValueError
 from gatepass.http.origins import parse_origin
 from gatepass.logs import get_logger
+from gatepass.people.networks import proxy_for
 from gatepass.pki.keyring import Keyring
 from gatepass.registry.database import Pool
 from gatepass.resources.access import WebhookSecret
@@ -127,9 +129,11 @@ def check_url(stored: bytes) -> str:
 
 async def _post(url: str, message: dict[str, object]) -> None:
     try:
+        target = URL(url)
+        proxy = proxy_for(target.raw_host or "", target.port or 443)
         async with (
             aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(_SEND_SECONDS)) as client,
-            client.post(url, json=message, allow_redirects=False) as response,
+            client.post(url, json=message, allow_redirects=False, proxy=proxy) as response,
         ):
             status = response.status
     except TimeoutError:
