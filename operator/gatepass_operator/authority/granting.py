@@ -27,7 +27,13 @@ from gatepass.pki.sessions import Person
 from gatepass.registry.database import DatabaseUnavailableError, Pool
 from gatepass.times import format_time, utc_now
 from gatepass_operator.authority import granting_store as store
-from gatepass_operator.authority.answering import Peers, client_certificate, read_json, route
+from gatepass_operator.authority.answering import (
+    Peers,
+    access_for,
+    client_certificate,
+    read_json,
+    route,
+)
 from gatepass_operator.authority.enrolling import record_durably
 from gatepass_operator.authority.invitations import Revocation
 from gatepass_operator.authority.policies import Policies
@@ -152,9 +158,7 @@ class Granter:
             raise GatepassError(f"there is no current bundle of the Gateway {person.gateway}")
         if person.fingerprint in bundle.revoked_nodes or person.fingerprint in self._ended:
             raise web.HTTPForbidden(text=_ENDED)
-        if bundle.access is None or bundle.access.login is None:
-            raise web.HTTPForbidden(text=f"the Gateway {person.gateway} has no `login` any more")
-        return bundle, bundle.access
+        return bundle, access_for(person, bundle)
 
     async def _record(self, person: Person, row: PermissionRow, policies: Sequence[str]) -> str:
         details = {
