@@ -25,9 +25,9 @@ class Enrolment:
     ) -> None:
         self.in_force = asyncio.Event()
         self._authority = authority
-        self._key = key = authority.key
+        self._key = authority.key
         self._store_cas = store_cas
-        self._confirmed = "" if key.trust.is_rotating else key.trust.revision
+        self._confirmed_with: object = None
         self._report = report
 
     async def enrol(self) -> None:
@@ -64,9 +64,12 @@ class Enrolment:
             version, retries = standing.version, pauses()
 
     async def _follow_cas(self, announced: str) -> None:
-        if announced not in ("", self._confirmed):
-            await self._key.keep_up(self._authority.reach, self._store_cas)
-            self._confirmed = self._key.trust.revision
+        key = self._key
+        # The authority's note of what we trust ends with the certificate that we showed.
+        owes_word = key.trust.is_rotating and key.certificate is not self._confirmed_with
+        if announced and (announced != key.trust.revision or owes_word):
+            await key.keep_up(self._authority.reach, self._store_cas)
+            self._confirmed_with = key.certificate
 
     def _waiting(self, why: str) -> None:
         if self.in_force.is_set():

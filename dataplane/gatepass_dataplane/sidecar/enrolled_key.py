@@ -28,7 +28,7 @@ class EnrolledKey:
     """The key never changes, so its permissions and its open tunnels outlast each renewal."""
 
     context: ssl.SSLContext
-    _certificate: x509.Certificate
+    certificate: x509.Certificate
 
     def __init__(self, enrol: Enrol, ca_pem: bytes) -> None:
         self._enrol = enrol
@@ -39,13 +39,13 @@ class EnrolledKey:
         self._renew_in = 0.0
 
     async def enrol(self) -> None:
-        certificate = self._certificate = await self._enrol(certificate_request(self._key))
+        certificate = self.certificate = await self._enrol(certificate_request(self._key))
         self.context = self.identify(keyless_client_context(self.trust.pem))
         self._renew_in = max(0.5, (certificate.not_valid_after_utc - utc_now()).total_seconds() / 3)
 
     def identify(self, context: ssl.SSLContext) -> ssl.SSLContext:
         """Have `context` present the newest certificate."""
-        load_identity(context, certificate_pem(self._certificate), keys.private_key_pem(self._key))
+        load_identity(context, certificate_pem(self.certificate), keys.private_key_pem(self._key))
         return context
 
     def authority_context(self) -> ssl.SSLContext:
@@ -59,10 +59,10 @@ class EnrolledKey:
             self.context = self.identify(keyless_client_context(ca_pem))
 
         await learn(reach, self.trust, self.authority_context, use)
-        if not self.trust.is_current(self._certificate):
+        if not self.trust.is_current(self.certificate):
             await self.enrol()
             await learn(reach, self.trust, self.authority_context, use)
-        if not self.trust.is_current(self._certificate):
+        if not self.trust.is_current(self.certificate):
             raise GatepassError("a replica of the authority still signs with the retiring CA")
 
     async def follow_ca(self, reach: Callable[[], Reach]) -> None:
