@@ -85,8 +85,8 @@ class Keyring:
         self.use(lineage)
 
     @classmethod
-    def of(cls, ca: CertificateAuthority | Self) -> Self:
-        return cls(Succession(ca)) if isinstance(ca, CertificateAuthority) else ca
+    def of(cls, ca: CertificateAuthority) -> Self:
+        return cls(Succession(ca))
 
     @property
     def signing(self) -> CertificateAuthority:

@@ -13,7 +13,7 @@ from gatepass.audit.log import AuditLog
 from gatepass.audit.repeats import Repeats
 from gatepass.destinations import Destination
 from gatepass.joining.reach import AUTHORITY_HOST
-from gatepass.pki.ca import CertificateAuthority, Credential
+from gatepass.pki.ca import Credential
 from gatepass.pki.certificates import Role
 from gatepass.pki.keyring import Keyring
 from gatepass.registry.database import Database, Pool
@@ -48,7 +48,7 @@ class Authority:
 
     def __init__(
         self,
-        keyring: Keyring | CertificateAuthority,
+        keyring: Keyring,
         database: Database,
         audit: AuditLog,
         lease: timedelta,
@@ -62,7 +62,7 @@ class Authority:
         self._database, self._read_secret = database, read_secret
         self._policies = policies or PublishedPolicies()
         self._spent = SpentTokens(spent_tokens_file)
-        self.keyring = keyring = Keyring.of(keyring)
+        self.keyring = keyring
         self._audit, self._authenticate = audit, authenticate
         self.pool = Pool(database, 8, acquire_timeout=10)
         self.repeats = Repeats(audit)
