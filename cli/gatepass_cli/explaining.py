@@ -33,6 +33,7 @@ from gatepass.permissions.rows import PermissionRow, Subject
 from gatepass.pki.inspection import InspectionAuthority
 from gatepass.registry.database import DatabaseRole
 from gatepass.registry.lookup import read_evidence
+from gatepass.resources.backend import HTTP_KINDS
 from gatepass.resources.manifests import parse_files
 from gatepass.resources.problems import InvalidResourcesError
 from gatepass.resources.reading import read_paths
@@ -215,7 +216,7 @@ def _through_backend(
 ) -> Answer:
     backend, grant = bundle.backends[claim.key], verdict.grants[0]
     url = parse_url(str(backend.spec["url"]))
-    what = "tunnels" if claim.is_raw else "requests"
+    what = "requests" if backend.spec.get("kind", "http") in HTTP_KINDS else "tunnels"
     notes = [*notes, f"{what} that {claim.key} allows go to {url}"]
     answer = Answer(query, notes, None, grant.row.permission_id, None, claim, url.destination)
     reach = [each for each in backend.reach if each.interval.is_active(utc_now())]

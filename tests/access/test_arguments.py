@@ -77,6 +77,28 @@ def test_what_cannot_be_judged_is_refused_only_if_a_policy_reads_it(value):
     assert call('!context.strings.hasTag("x")', {"y": value}) == "allow"
 
 
+def test_the_names_of_arguments_cost_nothing_unless_a_policy_reads_them():
+    many = dict.fromkeys(map(str, range(200_000)))
+    assert call('context.tool == "tool"', many) == "allow"
+    assert call('!context.argumentNames.contains("x")', many) == "policy_error"
+
+
+def test_a_long_search_of_a_long_text_is_refused():
+    condition = f'context.strings.hasTag("x") && context.strings.getTag("x") like "*{"a" * 1000}"'
+    assert call(condition, {"x": "a" * 10_000}) == "allow"
+    assert call(condition, {"x": "a" * MAX_ARGUMENT_SIZE}) == "policy_error"
+
+
+def test_many_scopes_cannot_multiply_a_large_call():
+    groups = [f"g{number}" for number in range(40)]
+    scopes = (CALL.replace("principal", f'principal in Group::"{each}"') for each in groups)
+    rules = judge(*(f'permit {each} when {{ context.strings.hasTag("x") }};' for each in scopes))
+    small, large = ({"x": "a" * size} for size in (1000, MAX_ARGUMENT_SIZE))
+    assert rules.tool(person("alice", *groups), TOOLS, "tool", small, NOON).allowed
+    assert rules.tool(person("alice", *groups[:10]), TOOLS, "tool", large, NOON).allowed
+    assert said(rules.tool(person("alice", *groups), TOOLS, "tool", large, NOON)) == "policy_error"
+
+
 @pytest.mark.parametrize(
     ("statement", "is_listed"),
     [

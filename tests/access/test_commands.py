@@ -62,6 +62,15 @@ def test_explain_gives_the_ruling(files, arguments, reason, actions):
     assert [each["action"] for each in answer.get("policy", ())] == actions
 
 
+@pytest.mark.parametrize(("kind", "what"), [("mysql", "tunnels"), ("http", "requests")])
+def test_explain_says_what_a_backend_carries(tmp_path, kind, what):
+    served = backend(f"{kind}://db.example.com:80", name="tools", kind=kind, hosts=[RAW])
+    path = tmp_path / "policy.yaml"
+    path.write_text(yaml.safe_dump_all((signing_key(RAW), permission("bot", RAW), served)))
+    result = CliRunner().invoke(app, ["explain", "-f", str(path), "--as", "default/bot", RAW])
+    assert f"{what} that Backend default/tools allows go to {kind}://" in result.stdout
+
+
 @pytest.mark.parametrize(
     ("arguments", "problem"),
     [

@@ -35,15 +35,23 @@ WRONG = {
     "template": ("permit (principal == ?principal, action, resource);", "template"),
     "id": (f'@id("a\\nb") {EVERYTHING}', "an @id has"),
     "computed tag": (when("resource.hasTag(principal.identity)"), "in quotes"),
-    "whole context": (when("{a: context}.a.hour > 1"), "one of its fields"),
+    "whole context": (when("[context].isEmpty()"), "one of its fields"),
+    "sub-agent": (when('principal == Agent::"system:derived:a:bot"'), "descends from"),
+    "person as agent": (when('principal == Agent::"user:alice"'), "write User::"),
+    "namespaces": (when('resource in Namespace::"team-*"'), "one namespace"),
     "chain": (when(" || ".join(["context.approved"] * 70)), "too long"),
     # Each of these would overflow Cedar's stack, or keep it busy for years.
     "brackets": (when("(" * 5000 + "true" + ")" * 5000), "nest at most"),
     "ifs": (when("if true then " * 3000 + "true" + " else true" * 3000), "operators"),
     "sums": (when("1+" * 20000 + "1 > 0"), "operators"),
     "conditions": (EVERYTHING[:-1] + " when { true }" * 5000 + ";", "operators"),
-    "copies by has": (when("(" * 14 + "context" + " has a.b.c.d.e.f.g.h)" * 14), "too large"),
-    "copies by is": (when("(" * 14 + "principal" + " is User in principal)" * 14), "too large"),
+    "copies by has": (when("(" * 14 + "context" + " has a.b.c.d.e.f.g.h)" * 14), "one name"),
+    "copies by is": (when("(" * 14 + "principal" + " is User in principal)" * 14), "a bare"),
+    "copies of a sum": (when("(" * 14 + "1" + " + principal is User in principal)" * 14), "a bare"),
+    "tokens": (when("[" + "1," * 3000 + "1].isEmpty()"), "too large"),
+    "open strings": ('"\\' * 60_000, "at most 1,024 characters"),
+    "long search": (when(f'"{"a" * 100_000}" like "*{"a" * 1000}b"'), "at most 1,024 characters"),
+    "misspelt key": (when(f"{{{'a' * 1000}: true}}.{'b' * 1000}"), "cannot hold a record"),
 }
 
 
@@ -57,7 +65,9 @@ def test_an_error_names_its_line_and_its_cause(statement, problem):
 
 
 def test_the_largest_statements_that_are_accepted_can_be_evaluated():
-    for condition in (" || ".join(["context.approved"] * 50), "(" * 14 + "true" + ")" * 14):
+    chain, nest = " || ".join(["context.approved"] * 50), "(" * 14 + "true" + ")" * 14
+    types = "principal is User && !(resource is Destination) && resource has name"
+    for condition in (chain, nest, types, f'resource.name != "{"a" * 1022}"'):
         assert judge(when(condition)).connect(person(approved=True), reachable(), NOON).allowed
 
 
@@ -108,6 +118,20 @@ def test_a_forbid_that_a_missing_argument_escapes_is_warned_of(clause, is_escapa
     spec = parse_object(access_policy(f"forbid {CALL} {clause};", f"permit {CALL} {clause};")).spec
     warnings = [each.message[:44] for each in spec.warnings()]
     assert warnings == ["line 1: a call gets past this forbid if 'n' "] * is_escapable
+
+
+@pytest.mark.parametrize(
+    ("rest", "warning"),
+    [
+        ('(principal, action, resource == Destination::"a.example:1")', "write `in`"),
+        ('(principal, action, resource) when { Destination::"a.example:1" == resource }', "`in`"),
+        ('(principal == User::"user:mallory", action, resource)', "`sub` alone"),
+        ('(principal == User::"mallory", action, resource in Destination::"a.example:1")', None),
+    ],
+)
+def test_a_forbid_that_binds_less_than_it_seems_to_is_warned_of(rest, warning):
+    spec = parse_object(access_policy(f"forbid {rest};", f"permit {rest};")).spec
+    assert [warning in each.message for each in spec.warnings()] == [True] * bool(warning)
 
 
 @pytest.mark.parametrize(

@@ -32,6 +32,9 @@ _MINUTE = timedelta(minutes=1)
 _WEEKDAYS = "Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"
 _MAX_NAMED = 8
 _MAX_REMEMBERED = 4096
+# Cedar runs on the loop that serves every tenant. A step is one character compared.
+_MAX_STEPS = 1 << 25
+_STEPS_TO_PARSE = 32
 
 
 @dataclass(frozen=True)
@@ -207,8 +210,15 @@ def _evaluate(question: _Question, bearing: _Bearing, *, approved: bool) -> Ruli
     except InvalidValueError:
         return _refusal(Reason.POLICY_ERROR, ())
     action, resource = action_entity(question.action), resource_entity(question.resource)
+    sent = {
+        name: value
+        for name, value in question.context.items()
+        if any(name in shelf.reads for _, shelf in bearing)
+    }
+    if _steps(bearing, resource, (sent, [each.tags for each in arguments.values()])) > _MAX_STEPS:
+        return _refusal(Reason.POLICY_ERROR, ())
     context = {
-        **question.context,
+        **sent,
         **_clock(question.now),
         **{name: {"__entity": each.uid.as_json()} for name, each in arguments.items()},
         "approved": approved,
@@ -234,6 +244,13 @@ def _evaluate(question: _Question, bearing: _Bearing, *, approved: bool) -> Ruli
     if question.needs_permit and not permits:
         return _NOT_PERMITTED
     return Ruling(allowed=True, policies=_first_of(permits))
+
+
+def _steps(bearing: _Bearing, resource: Entity, sent: object) -> int:
+    """The most that it could take. Cedar parses the whole question anew for each shelf."""
+    size = len(json.dumps(sent, ensure_ascii=False))
+    parsing = len(bearing) * _STEPS_TO_PARSE * (size + len(json.dumps(resource)))
+    return parsing + size * sum(shelf.passes for _, shelf in bearing)
 
 
 def _minute_of(now: datetime) -> datetime:

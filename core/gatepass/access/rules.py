@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -12,11 +13,13 @@ from gatepass.access.schema import ACTION_GROUPS, ARGUMENT_FIELDS, schema
 from gatepass.access.statements import PolicyTextError, Statement, split
 from gatepass.destinations import parse_destination
 from gatepass.errors import InvalidValueError
+from gatepass.identities import DERIVED_PREFIX, USER_PREFIX
 
 MAX_STATEMENTS = 1024
 
 _MAX_DEPTH = 112  # Cedar reads its JSON form only to a depth of 128
 _ID = re.compile(r"[A-Za-z0-9][-_.A-Za-z0-9]{0,62}")
+_NAMESPACE = re.compile(r"[-a-z0-9]+")
 _QUALIFIED = re.compile(r"[-a-z0-9]+/[-.a-z0-9]+")
 _NOISE = re.compile(r"^(for policy `policy0`, |Policy parse error: )")
 
@@ -46,9 +49,11 @@ class Rule:
     as_json: str
     at_best: str
     """The same, for a tool's call whose arguments are not known yet."""
-    escapable: tuple[str, ...]
-    """The arguments that a call can leave out to get past it."""
+    loopholes: tuple[str, ...]
+    """How a forbid may be got past, in ways that its author is unlikely to mean."""
     search_cost: int
+    passes: int
+    """At most how many times it goes over each character of what a caller sent."""
 
 
 def read_rules(text: str) -> tuple[Rule, ...]:
@@ -79,6 +84,7 @@ def _read(statement: Statement) -> Rule:
     if None in tags:
         raise PolicyTextError(statement.line, "a tag's name must be a string in quotes")
     as_json, reads_arguments = json.dumps(tree), bool(reads & ARGUMENT_FIELDS)
+    search_cost = trees.search_cost(conditions)
     return Rule(
         line=statement.line,
         id=name,
@@ -91,9 +97,23 @@ def _read(statement: Statement) -> Rule:
         arguments=frozenset(filter(None, tags if reads_arguments else ())),
         as_json=as_json,
         at_best=json.dumps(trees.at_best(tree)) if reads_arguments else as_json,
-        search_cost=trees.search_cost(conditions),
-        escapable=tuple(trees.escapable_arguments(tree) if reads_arguments else ()),
+        loopholes=tuple(_loopholes(tree) if tree["effect"] == "forbid" else ()),
+        search_cost=search_cost,
+        passes=search_cost + trees.count_context_reads(conditions),
     )
+
+
+def _loopholes(forbid: trees.Tree) -> Iterator[str]:
+    for name in trees.escapable_arguments(forbid):
+        yield (
+            f"a call gets past this forbid if {name!r} is missing or of another type; "
+            "say what is allowed, under `unless`"
+        )
+    if "Destination" in trees.equated_types(forbid):
+        yield "a Backend that leads there gets past this forbid; write `in` in place of `==`"
+    for uid in map(Uid._make, trees.entities(forbid)):
+        if uid.type == "User" and uid.id.startswith(USER_PREFIX):
+            yield f"a User is named by the token's `sub` alone, with no {USER_PREFIX!r} before it"
 
 
 def _validated(statement: Statement) -> trees.Tree:
@@ -122,6 +142,12 @@ def _form_unless_sound(uid: Uid) -> str | None:
     """To Cedar any id will do, and a forbid that has a malformed one would silently bind nobody."""
     if uid.type in ("DBService", "Backend") and not _QUALIFIED.fullmatch(uid.id):
         return "namespace/name"
+    if uid.type == "Agent" and uid.id.startswith(DERIVED_PREFIX):
+        return "the agent that it descends from"
+    if uid.type == "Agent" and uid.id.startswith(USER_PREFIX):
+        return 'User::"SUB"'
+    if uid.type == "Namespace" and not _NAMESPACE.fullmatch(uid.id):
+        return "one namespace's name"
     if uid.type == "Destination":
         with suppress(InvalidValueError):
             destination = parse_destination(uid.id)

@@ -50,8 +50,10 @@ class Shelf:
         self.is_permit = rules[0].is_permit
         self.actions = rules[0].actions
         self.is_for_agents = any(rule.is_for_agents for rule in rules)
-        self.reads_time = any(rule.reads & TIME_FIELDS for rule in rules)
-        self.reads_approval = any("approved" in rule.reads for rule in rules)
+        self.reads = frozenset(name for rule in rules for name in rule.reads)
+        self.reads_time = bool(self.reads & TIME_FIELDS)
+        self.reads_approval = "approved" in self.reads
+        self.passes = sum(rule.passes for rule in rules)
         self.arguments = frozenset(name for rule in rules for name in rule.arguments)
 
     def evaluate(self, request: dict[str, object], entities: str, *, at_best: bool) -> Outcome:

@@ -1,7 +1,8 @@
 """Cuts Cedar text into statements, and bounds each before Cedar sees it.
 
-Cedar's parser recurses without a limit, so deep nesting would end the process. And it copies the
-left side of `is` and of `has a.b`, so a short text could stand for a vast one.
+Cedar's parser recurses without a limit, so deep nesting would end the process. It copies the left
+side of `is` and of `has a.b`, so a short text could stand for a vast one. And its validator
+compares a misspelt field with each key of a record, in quadratic time and memory.
 """
 
 import re
@@ -13,11 +14,13 @@ from gatepass.errors import InvalidValueError
 MAX_NESTING = 16
 MAX_OPERATORS = 200
 MAX_TOKENS = 4096
+MAX_TOKEN_LENGTH = 1024
 
-_TOKEN = re.compile(r'//[^\r\n]*|"(?:\\.|[^"\\])*"|\w+|&&|\|\||::|\S', re.DOTALL)
+# A string that is never closed is one token too, or each later quote would start another search.
+_TOKEN = re.compile(r'//[^\r\n]*|"(?:\\.|[^"\\])*+"?|\w+|&&|\|\||::|\S', re.DOTALL)
 _OPENING, _CLOSING = frozenset("([{"), frozenset(")]}")
 _OPERATORS = frozenset({"&&", "||", "if", "when", "unless", *"+-*.[!"})
-_BETWEEN_OPERANDS = frozenset({"&&", "||", ",", "if", "then", "else"})
+_BEFORE_OPERAND = frozenset({"&&", "||", ",", "if", "then", "else", *_OPENING})
 
 
 class PolicyTextError(InvalidValueError):
@@ -39,33 +42,28 @@ class Statement:
         return next(words, None) == "permit"
 
     def check_size(self) -> None:
-        if sum(token in _OPERATORS for token in self.tokens) > MAX_OPERATORS:
-            raise PolicyTextError(self.line, f"a statement has at most {MAX_OPERATORS} operators")
-        # For each open bracket: the size of what is finished, and of the operand being read.
-        finished, operand = [0], [0]
-        for index, token in enumerate(self.tokens):
-            operand[-1] = operand[-1] * self._copies(index) + 1
-            if token in _OPENING:
-                finished.append(0)
-                operand.append(0)
-            elif token in _CLOSING and len(operand) > 1:
-                inner = finished.pop() + operand.pop()
-                operand[-1] += inner
-            elif token in _BETWEEN_OPERANDS:
-                finished[-1], operand[-1] = finished[-1] + operand[-1], 0
-            if len(operand) > MAX_NESTING + 1:
-                raise PolicyTextError(self.line, f"brackets nest at most {MAX_NESTING} deep")
-            if finished[-1] + operand[-1] > MAX_TOKENS:
-                raise PolicyTextError(self.line, "the statement is too large; split it")
+        if problem := next(self._excesses(), None):
+            raise PolicyTextError(self.line, problem)
 
-    def _copies(self, index: int) -> int:
-        """How many times the token at `index` makes Cedar write what stands before it."""
-        if self.tokens[index] == "is":
-            return 2
-        count = 1
-        while self.tokens[index] == "has" and self.tokens[index + 2 * count :][:1] == (".",):
-            count += 1
-        return count
+    def _excesses(self) -> Iterator[str]:
+        if sum(token in _OPERATORS for token in self.tokens) > MAX_OPERATORS:
+            yield f"a statement has at most {MAX_OPERATORS} operators"
+        padded, depth = ("", "", *self.tokens, "", ""), 0
+        for index, word in enumerate(self.tokens):
+            earlier, before, _, _, later = padded[index : index + 5]
+            depth = max(0, depth + (word in _OPENING) - (word in _CLOSING))
+            if depth > MAX_NESTING:
+                yield f"brackets nest at most {MAX_NESTING} deep"
+            if index >= MAX_TOKENS:
+                yield "the statement is too large; split it"
+            if len(word) > MAX_TOKEN_LENGTH:
+                yield f"a string or a name has at most {MAX_TOKEN_LENGTH:,} characters"
+            if word == "{" and before not in ("when", "unless"):
+                yield "`{` must follow `when` or `unless`; a condition cannot hold a record"
+            if word == "has" and later == ".":
+                yield "`has` takes one name"
+            if word == "is" and not (before.isidentifier() and earlier in _BEFORE_OPERAND):
+                yield "`is` must follow a bare `principal` or `resource`"
 
 
 def split(text: str) -> Iterator[Statement]:

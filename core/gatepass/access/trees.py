@@ -39,8 +39,12 @@ def context_fields(tree: object) -> frozenset[str]:
     return frozenset(each[0] if isinstance(each, list) else str(each) for each in reads)
 
 
+def count_context_reads(tree: object) -> int:
+    return len(_context_reads(tree))
+
+
 def uses_whole_context(tree: object) -> bool:
-    return sum(node == _CONTEXT for node in _nodes(tree)) > len(_context_reads(tree))
+    return sum(node == _CONTEXT for node in _nodes(tree)) > count_context_reads(tree)
 
 
 def tag_names(tree: object) -> set[str | None]:
@@ -58,6 +62,17 @@ def entities(policy: Tree) -> list[tuple[str, str]]:
     return [(each["type"], each["id"]) for each in found if isinstance(each["type"], str)]
 
 
+def equated_types(policy: Tree) -> set[str]:
+    """The types of the entities that it compares something with by `==`."""
+    found = [policy["resource"]["entity"]] if policy["resource"]["op"] == "==" else []
+    operands = (
+        each for node in _nodes(policy["conditions"]) for each in node.get("==", {}).values()
+    )
+    values = (each.get("Value") for each in operands)
+    found += (each["__entity"] for each in values if isinstance(each, dict) and "__entity" in each)
+    return {each["type"] for each in found}
+
+
 def search_cost(tree: object) -> int:
     """How many characters of its `like` patterns must be searched for: those after a `*`."""
     patterns = (node["pattern"] for node in _nodes(tree) if isinstance(node.get("pattern"), list))
@@ -70,8 +85,8 @@ def at_best(policy: Tree) -> Tree:
     return _rewritten(policy, lambda _test, helps_match: {"Value": helps_match == is_permit})
 
 
-def escapable_arguments(policy: Tree) -> list[str]:
-    """Those that a forbid needs to be present, so that a call without them gets past it."""
+def escapable_arguments(forbid: Tree) -> list[str]:
+    """Those that it needs to be present, so that a call without them gets past it."""
     needed, demanded = set[str | None](), set[str | None]()
 
     def note(test: Tree, helps_match: bool) -> Tree:
@@ -79,8 +94,7 @@ def escapable_arguments(policy: Tree) -> list[str]:
             (needed if helps_match else demanded).update(tag_names(test))
         return test
 
-    if policy["effect"] == "forbid":
-        _rewritten(policy, note)
+    _rewritten(forbid, note)
     return sorted(filter(None, needed - demanded))
 
 

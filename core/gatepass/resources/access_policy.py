@@ -38,12 +38,8 @@ class AccessPolicySpec(Model):
     def warnings(self) -> Iterator[Fault]:
         """What is valid, yet unlikely to be meant."""
         for rule in self.rules:
-            for name in rule.escapable:
-                message = (
-                    f"line {rule.line}: a call gets past this forbid if {name!r} is missing or of "
-                    "another type; say what is allowed, under `unless`"
-                )
-                yield Fault(("cedar",), message)
+            for loophole in rule.loopholes:
+                yield Fault(("cedar",), f"line {rule.line}: {loophole}")
 
 
 class AccessPolicy(Resource):
