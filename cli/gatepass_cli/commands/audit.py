@@ -1,17 +1,18 @@
-"""`gatepass audit`: read, verify, anchor and prune the audit log."""
+"""`gatepass audit`: read, verify, anchor, prune and export the audit log."""
 
 import json
 import os
 import signal
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractAsyncContextManager, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from gatepass.errors import GatepassError, InvalidValueError
+from gatepass_cli.commands.audit_export import export
 from gatepass_cli.commands.options import JsonOption, StateOption
 
 if TYPE_CHECKING:
@@ -21,7 +22,8 @@ if TYPE_CHECKING:
     from gatepass.audit.verifier import Report
     from gatepass_cli.installation import Installation
 
-app = typer.Typer(help="Read and verify the audit log.", no_args_is_help=True)
+app = typer.Typer(help="Read, verify and export the audit log.", no_args_is_help=True)
+app.command()(export)
 
 CaOption = Annotated[
     list[Path] | None,
@@ -126,8 +128,12 @@ def print_anchor(state: StateOption = None) -> None:
 @app.command()
 def prune(
     before: Annotated[
-        str, typer.Option(metavar="TIME", help="Such as 2030-01-31T00:00:00Z.", show_default=False)
-    ],
+        str | None, typer.Option(metavar="TIME", help="Such as 2030-01-31T00:00:00Z.")
+    ] = None,
+    keep: Annotated[
+        str | None, typer.Option(metavar="DURATION", help="Or how much to keep, such as 90d.")
+    ] = None,
+    in_cluster: Annotated[str | None, typer.Option(metavar="NAMESPACE", hidden=True)] = None,
     state: StateOption = None,
     ca: CaOption = None,
     anchor: AnchorOption = None,
@@ -135,21 +141,34 @@ def prune(
 ) -> None:
     """Verify the log, and then delete the records that were sealed before a time."""
     from gatepass import service
-    from gatepass.audit import pruning
+    from gatepass.audit import pruning, retention
     from gatepass.pki.certificates import Role
     from gatepass.resources.fields import parse_time
     from gatepass.times import format_time, utc_now
+    from gatepass_cli.administrators import administrator
     from gatepass_cli.installation import open_installation
 
-    limit = parse_time(before)
+    if before is not None and keep is None:
+        limit = parse_time(before)
+    elif keep is not None and before is None:
+        limit = utc_now() - retention.parse_retention(keep)
+    else:
+        raise typer.BadParameter("give either --before or --keep")
     if limit > utc_now():
         raise GatepassError(f"--before {format_time(limit)} is in the future")
 
     async def delete() -> int:
-        async with open_installation(state, as_owner=True) as installation:
+        opening: AbstractAsyncContextManager[Installation]
+        if in_cluster:  # The chart's CronJob.
+            from gatepass_cli.cluster.installation import open_cluster
+
+            by, opening = retention.BY, open_cluster(as_owner=True, pod_in=in_cluster)
+        else:
+            by, opening = await administrator(state), open_installation(state, as_owner=True)
+        async with opening as installation:
             authorities, seals = _trust(installation, ca, anchor)
             database, credential = installation.database(None), installation.issue(Role.AUTHORITY)
-            return await pruning.prune(database, credential, authorities, limit, seals)
+            return await pruning.prune(database, credential, authorities, limit, seals, by=by)
 
     count = service.run(delete())
     _print(json.dumps({"pruned": count}) if as_json else f"pruned {_count(count, 'record')}")
