@@ -24,6 +24,7 @@ from tests.support.people import as_caller, log_in, people_gateway
 from tests.support.policy import access_policy, backend, secret
 from tests.support.programs import GATEPASS
 from tests.support.roles import run
+from tests.support.tunnel import free_port
 from tests.support.waiting import eventually
 
 POLICY = """
@@ -231,6 +232,27 @@ async def test_a_session_that_is_over_decides_nothing(office, monkeypatch):
     monkeypatch.setattr(sessions, "utc_now", lambda: utc_now() + timedelta(days=1))
     assert "expired" in (error := await office.fails(alice, "approve", it))
     assert "--admin" in error
+
+
+async def test_the_variable_names_the_gateway_and_gives_way_to_state(office, monkeypatch):
+    alice, elsewhere = office.person("alice", "dev"), f"127.0.0.1:{free_port()}"
+    monkeypatch.setenv("GATEPASS_GATEWAY", elsewhere)
+    for command in ("requests", f"approve {'0' * 16}", "request-access cache --reason why"):
+        assert f"login --gateway {elsewhere}" in await office.fails(alice, *command.split())
+    await office.says(alice, "requests", "--state", office.state)
+
+
+async def test_a_session_ends_with_its_issuer(office):
+    earlier = office.person("alice", "dev", "leads", issuer="https://localhost:2")
+    for method, path, body in (
+        ("GET", "/v1/requests", None),
+        ("POST", f"/v1/requests/{'0' * 16}/decision", {"decision": "approved"}),
+        ("GET", "/v1/resources", None),
+        ("POST", "/v1/grant", {"resource": "Backend default/open"}),
+    ):
+        with pytest.raises(AuthorityRefusedError, match=r"403: .* has another issuer now"):
+            await earlier.call(method, path, body)
+    await earlier.call("POST", "/v1/logout")
 
 
 async def test_the_webhook_is_the_one_that_the_administrators_secret_names(bare_office, upstream):

@@ -1,14 +1,23 @@
 """A person's own clients, unchanged, through `gatepass ls`, the proxies and `kube`."""
 
 import json
+import os
+import signal
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack
+from functools import partial
 
 import httpx
 import pytest
 import yaml
 
+from gatepass.approvals.client import decide
+from gatepass.errors import GatepassError
+from gatepass.people.grants import Listed
 from gatepass.people.home import Home
+from gatepass_cli.people.holding import COMMANDS, find
+from tests.mcp.parts import call, reply_of, serving_http
 from tests.support.databases import PASSWORD, until, without_libpq_variables
 from tests.support.people import access_policy, log_in, people_gateway
 from tests.support.policy import backend, db_service, secret
@@ -29,15 +38,17 @@ class Desk:
             Home(folder / "home")
         )
         self.env = {"GATEPASS_HOME": str(folder / "home")}
+        self.environment = without_libpq_variables() | self.env
 
     def publish(self, *documents, cedar=STAFF, **login):
         policy = people_gateway(login=login), access_policy(cedar)
         self.served.publish(*policy, *documents, permit=())
 
     def run(self, *arguments):
-        env = without_libpq_variables() | self.env
         command = [GATEPASS, *map(str, arguments)]
-        return subprocess.run(command, env=env, capture_output=True, text=True, timeout=90)
+        return subprocess.run(
+            command, env=self.environment, capture_output=True, text=True, timeout=90
+        )
 
     def start(self, *arguments):
         """Returns the process, and the line that it prints when it is ready."""
@@ -103,6 +114,27 @@ def test_psql_is_held_to_the_statement_policy(desk, protected):
     assert {each["source_identity"] for each in records} == {"user:alice"}
 
 
+def test_ctrl_c_cancels_a_query_and_psql_goes_on(desk, protected):
+    server = protected.server
+    terms = {"upstreamCa": server.ca_pem, "credentialsRef": {"name": "app"}}
+    rules = [{"name": "all", "operations": ["*"], "decision": "allow"}]
+    desk.publish(
+        db_service(server.address, rules=rules, **terms),
+        secret("app", username="app", password=PASSWORD),
+    )
+    psql = server.bin / "psql", "-XAtw", "-U", "app", protected.database
+    # The shell stands for an interactive client. It outlasts the grace of one that is ending.
+    script = 'trap : INT; "$@" -c "SELECT pg_sleep(60)"; "$@" -c "SELECT 42 FROM pg_sleep(4)"'
+    command = [GATEPASS, "db", "proxy", "appdb", "--", "sh", "-c", script, "sh", *psql]
+    running = "SELECT 1 FROM pg_stat_activity WHERE wait_event = 'PgSleep'"
+    with subprocess.Popen(
+        command, env=desk.environment, stdout=subprocess.PIPE, text=True, process_group=0
+    ) as process:
+        until(lambda: protected.admin(running), "the query", 60)
+        os.killpg(process.pid, signal.SIGINT)
+        assert (process.communicate(timeout=50)[0], process.returncode) == ("42\n", 0)
+
+
 def test_redis_cli_outlasts_renewals_and_ends_with_the_policy(desk, cache):
     desk.publish(cache, grantTtl="3s")
     redis = require("redis-cli")
@@ -145,3 +177,39 @@ def test_kube_writes_a_kubeconfig_that_lasts_as_long_as_its_port(desk, tmp_path)
     assert len(upstream.seen) == 1
     assert desk.served.installation.call(process.stop()) == 0
     assert not file.exists()
+
+    process, _ = desk.start("kube", "prod", "--kubeconfig", file)
+    assert desk.served.installation.call(process.stop(signal.SIGHUP)) == 0
+    assert not file.exists()
+
+
+def test_a_tool_call_waits_for_two_people_who_are_not_its_caller(desk):
+    approvers = 'permit (principal in Group::"staff", action == Action::"approve", resource);'
+    installation = desk.served.installation
+    with serving_http() as site, ThreadPoolExecutor() as threads:
+        terms = {"mcp": {"approveTools": ["refund"]}, "access": {"approvals": 2}}
+        desk.publish(backend(site.url, name="till", kind="mcp", **terms), cedar=STAFF + approvers)
+        _, address = desk.start("mcp", "proxy", "till", "--port", 0)
+        post = partial(httpx.post, f"http://{address}/mcp", trust_env=False, timeout=60)
+        answer = threads.submit(post, **call("refund", amount=5))
+        request = desk.served.records("approval.requested", 1)[0]["request"]
+        assert 'refund {"amount": 5}' in desk.run("requests").stdout
+        assert "your own" in desk.run("approve", request).stderr
+        for name in ("bob", "carol"):
+            assert site.ran == []
+            approver = log_in(installation.state.path, installation.up.address, name, ["staff"])
+            installation.call(decide(approver, request, "approved"))
+        assert not reply_of(answer.result())["result"]["isError"]
+        assert site.ran == [("refund", 5)]
+    (allowed,) = desk.served.records("mcp.allowed", 1)
+    assert allowed["mcp"]["approved_by"] == ["user:bob", "user:carol"]
+
+
+def test_resources_of_one_name_are_told_apart_by_their_keys():
+    listed = [
+        Listed(f"{sort} shop/orders", kind, "shop", "orders", None, None, False)
+        for sort, kind in (("DBService", "postgres"), ("Backend", "mysql"))
+    ]
+    with pytest.raises(GatepassError, match="'DBService shop/orders', 'Backend shop/orders'"):
+        find(listed, "shop/orders", COMMANDS["db proxy"])
+    assert find(listed, "Backend shop/orders", COMMANDS["db proxy"]) == listed[1]
