@@ -1,6 +1,6 @@
 """Deleting old records, in such a way that what is left still verifies."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
 
@@ -78,7 +78,10 @@ async def _take_charge(owner: Connection) -> None:
 
 
 async def _restate(
-    store: PostgresStore, seals: Iterable[Seal], cuts: Iterable[Position], order: dict[str, object]
+    store: PostgresStore,
+    seals: Iterable[Seal],
+    cuts: Iterable[Position],
+    order: Mapping[str, object],
 ) -> None:
     """Say anew which chains exist and where each may start: the records that did may be going."""
     records = [(WITNESSED, seal.checkpoint.position.to_details()) for seal in seals]
