@@ -2,9 +2,12 @@
 
 from datetime import timedelta
 from itertools import product
+from types import SimpleNamespace
 
 import pytest
+from cryptography.hazmat.primitives.serialization import Encoding
 
+from gatepass import keys
 from gatepass.errors import GatepassError, InvalidValueError
 from gatepass.joining.tokens import JoinToken
 from gatepass.pki.ca import CertificateAuthority
@@ -14,6 +17,7 @@ from gatepass.pki.succession import Succession
 from gatepass.pki.trust import Trust, bundle_pem, ca_fingerprint, supersedes
 from gatepass.times import utc_now
 from gatepass_dataplane.pod.trust import kept_cas
+from gatepass_dataplane.switchboard.trust import RejectedError, Trusted
 from gatepass_operator.rotation.receipts import Receipt
 from gatepass_operator.rotation.waiting import Party, behind
 from gatepass_operator.state import StateFolder
@@ -112,3 +116,23 @@ def test_only_a_partys_own_present_receipt_counts(changes, why):
     receipt = Receipt("key", "pod-1", "gateway", "", trust.revision, new, NOW)._replace(**changes)
     found = behind([Party("it", Role.GATEWAY, instance="pod-1")], [receipt], trust)
     assert [each.why for each in found] == ([why] if why else [])
+
+
+def test_a_replicas_open_streams_outlast_their_ca_only_if_its_key_was_certified_anew():
+    def bundle(lineage, revoked=()):
+        cas = trusted_in(lineage)
+        return SimpleNamespace(
+            authorities=bundle_pem(cas), authority_certificates=cas, revoked_nodes=revoked
+        )
+
+    def shown(ca, key):
+        der = ca.certify(Role.GATEWAY, key.public_key(), NOW).public_bytes(Encoding.DER)
+        return Trusted.of(der, Role.GATEWAY, bundle(RENEWING), NOW)
+
+    key = keys.generate_key()
+    before, after, another = shown(OLD, key), shown(NEW, key), shown(NEW, keys.generate_key())
+    before.check_streams(bundle(RETIRED), [before, another, after])
+    with pytest.raises(RejectedError, match="no longer trusted"):
+        before.check_streams(bundle(RETIRED), [before, another])
+    with pytest.raises(RejectedError, match="revoked"):
+        before.check_streams(bundle(RETIRED, [after.node.fingerprint]), [after])
