@@ -1,17 +1,27 @@
 """Retention prunes what is old, records that, and leaves a log that verifies."""
 
+import asyncio
+import ssl
+import sys
+from base64 import b64encode
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from datetime import timedelta
 
 import pytest
+from aiohttp import web
+from aiohttp.test_utils import TestServer
 from structlog.testing import capture_logs
 
 from gatepass.audit import stores
 from gatepass.audit.chain import Checkpoint
 from gatepass.audit.retention import retain
+from gatepass.pki.certificates import certificate_pem
 from gatepass.pki.keyring import Keyring
 from gatepass.registry.database import Database
 from gatepass.service import background
+from gatepass_cli.main import main
+from gatepass_operator.kubernetes.api import Access
 from tests.audit.test_commands import audit, objects, state  # noqa: F401
 from tests.chart.test_rendering import helm, render
 from tests.support.waiting import eventually
@@ -79,3 +89,36 @@ def test_the_chart_prunes_only_when_asked():
     (rule,) = rendered["NetworkPolicy", "gatepass-retention"]["spec"]["ingress"]
     admitted = rule["from"][0]["podSelector"]["matchLabels"]
     assert admitted.items() <= pod["metadata"]["labels"].items()
+
+
+async def test_the_cronjob_needs_only_what_its_role_grants(books, aged, monkeypatch):
+    rendered = render(audit={"retention": "1d"})
+    pod = rendered["CronJob", "gatepass-retention"]["spec"]["jobTemplate"]["spec"]["template"]
+    (container,) = pod["spec"]["containers"]
+    ca_pem = certificate_pem(books.ca.certificate)
+    stored = {
+        ("configmaps", "gatepass-ca"): {"ca.pem": ca_pem.decode()},
+        ("configmaps", "gatepass-audit-anchor"): {},
+        ("secrets", "gatepass-ca"): {"ca.key": b64encode(books.ca.to_pem()).decode()},
+    }
+    rules = rendered["Role", "gatepass-retention"]["rules"]
+    assert {(r["resources"][0], name) for r in rules for name in r["resourceNames"]} == {*stored}
+
+    async def get(request):
+        return web.json_response({"data": stored[*request.match_info.values()]})
+
+    app = web.Application()
+    app.router.add_get("/api/v1/namespaces/gatepass-system/{plural}/{name}", get)
+    async with TestServer(app) as server:
+        access = Access(
+            f"http://127.0.0.1:{server.port}", ssl.create_default_context(), lambda: None
+        )
+        monkeypatch.setattr(Access, "in_cluster", lambda: access)
+        monkeypatch.setenv(container["env"][0]["name"], books.url)
+        monkeypatch.setattr(sys, "argv", container["command"] + container["args"])
+        with ThreadPoolExecutor() as thread:
+            ended = await asyncio.to_thread(thread.submit(main).exception)
+    assert ended.code == 0
+    (order,) = await books.details("audit.pruned")
+    assert (order["by"], order["records"]) == ("retention", 5)
+    assert await books.faults() == []

@@ -86,7 +86,7 @@ async def _restate(
     """Say anew which chains exist and where each may start: the records that did may be going."""
     records = [(WITNESSED, seal.checkpoint.position.to_details()) for seal in seals]
     records += [(PRUNED, cut.to_details() | {"before": order["before"]}) for cut in cuts]
-    records.append(("audit.pruned", order))
+    records.append(("audit.pruned", dict(order)))
     async with AuditLog(store) as audit:
         for event, details in records:
             await audit.room(_TIMEOUT)
