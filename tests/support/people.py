@@ -12,8 +12,8 @@ from gatepass.pki.ca import CertificateAuthority, Credential
 from gatepass.pki.certificates import certificate_pem
 from gatepass.pki.sessions import certify_person
 from gatepass.times import utc_now
+from tests.support import policy
 from tests.support.caller import calling
-from tests.support.policy import gateway, resource
 
 ISSUER = "https://localhost:1"
 LOGIN = {"issuer": ISSUER, "clientId": "gatepass"}
@@ -22,11 +22,11 @@ LOGIN = {"issuer": ISSUER, "clientId": "gatepass"}
 
 def people_gateway(name="default", *, login=None, **spec):
     """A Gateway that admits people. `login` adds to its settings: `{"grantTtl": "2s"}`."""
-    return gateway(name, login={**LOGIN, **(login or {})}, **spec)
+    return policy.gateway(name, login={**LOGIN, **(login or {})}, **spec)
 
 
 def access_policy(text, name="people", namespace="default"):
-    return resource("AccessPolicy", name, {"cedar": text}, namespace=namespace)
+    return policy.access_policy(text, name=name, namespace=namespace)
 
 
 def log_in(

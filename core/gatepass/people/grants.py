@@ -107,10 +107,12 @@ async def keep_granted(session: Session, key: str) -> AsyncIterator[Granted]:
 
 
 async def _renew_forever(session: Session, key: str, seconds: float) -> None:
+    pause = seconds / 2
     while True:
-        await _pass(max(seconds / 2, _SHORTEST_PAUSE_SECONDS))
+        await _pass(max(pause, _SHORTEST_PAUSE_SECONDS))
         try:
             seconds = (await grant(session, key)).seconds
+            pause = seconds / 2
             await session.refresh_trust()
         except GatepassError as error:
             if isinstance(error, AuthorityRefusedError) and error.is_final:
@@ -118,7 +120,7 @@ async def _renew_forever(session: Session, key: str, seconds: float) -> None:
             if utc_now() > session.person.not_after:
                 raise NotLoggedInError("the session has expired; run `gatepass login`") from None
             log.warning("cannot renew the permission; retrying", resource=key, error=str(error))
-            seconds = min(seconds / 2, 2 * _RETRY_SECONDS)
+            pause = min(seconds / 4, _RETRY_SECONDS)
 
 
 async def _pass(seconds: float) -> None:
