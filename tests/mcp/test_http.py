@@ -203,6 +203,31 @@ def test_a_session_is_its_holders_alone_at_every_replica(served, publish, site, 
     assert site.ran == [("echo", "a")]
 
 
+def test_a_ticket_is_no_cover_for_a_request_that_the_server_takes_as_sessionless(
+    served, publish, site
+):
+    publish()
+    session, post = Session(served.client()), sessionless("tasks/list")
+    site.seen.clear()
+    modern = session.headers | post["headers"]
+    for response in [
+        session.client.post("/mcp", json=post["json"], headers=modern),
+        session.client.post("/mcp", json=request("tasks/list"), headers=modern),
+        session.client.delete("/mcp", headers=modern),
+    ]:
+        assert reason_of(response) == "mcp_header_mismatch"
+    assert site.seen == []
+    assert served.records("mcp.refused")[0]["status"] == 400
+
+
+def test_no_server_is_sent_mirrored_arguments_that_it_would_not_check(served, publish, site):
+    publish()
+    session = Session(served.client())
+    session.headers |= {"mcp-param-region": "us", "mcp_param_zone": "b"}
+    assert session.call("deploy", region="eu").status_code == 200
+    assert [name for name in site.seen[-1] if "param" in name] == []
+
+
 @pytest.mark.parametrize("level", ["digest", "full"])
 def test_each_call_is_recorded_with_its_arguments_only_as_configured(served, publish, level):
     publish(mcp={**TERMS, "logArguments": level})
@@ -232,6 +257,17 @@ def test_a_strict_log_has_the_call_before_the_server_does(served, publish):
     (allowed,), (ended,) = served.records("mcp.allowed"), served.records("mcp.ended")
     assert (allowed["mcp"]["tool"], "outcome" in allowed["mcp"]) == ("echo", False)
     assert (ended["record"], ended["mcp"]["outcome"]) == (allowed["id"], "result")
+
+
+def test_scopes_bind_each_request(served, publish, site, client_of):
+    scoped = Agent("tester-0123abcd")
+    for pattern, reason in [("other::* /*", "out_of_scope"), ("api::POST /mcp", None)]:
+        scopes = {"proxyPath": [pattern]}
+        publish(permission(scoped, f"{INTERNAL}:80", name="scoped", scopes=scopes))
+        assert reason_of(client_of(scoped).post("/mcp", **call("echo", text=pattern))) == reason
+    assert site.ran == [("echo", "api::POST /mcp")]
+    session = Session(client_of(scoped))
+    assert reason_of(session.client.delete("/mcp", headers=session.headers)) == "out_of_scope"
 
 
 def test_no_route_leads_to_it(served, publish, site):

@@ -2,15 +2,18 @@
 
 import json
 import re
+from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
+from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gatepass.access.judging import Principal
+from gatepass.access.judging import Principal, Ruling
 from gatepass.mcp import wire
 from gatepass.mcp.framing import Event, Events, Lines, TooLargeError
 from gatepass.pki.ca import CertificateAuthority
@@ -22,11 +25,13 @@ from gatepass_dataplane.connector.backends import LocalBackend
 from gatepass_dataplane.http.heads import Response
 from gatepass_dataplane.http.problems import ProblemError
 from gatepass_dataplane.mcp import messages, replies
-from gatepass_dataplane.mcp.calls import endpoint
+from gatepass_dataplane.mcp.approving import question_for
+from gatepass_dataplane.mcp.calls import Call, endpoint
 from gatepass_dataplane.mcp.messages import Item
 from gatepass_dataplane.mcp.refusals import McpReason
 from gatepass_dataplane.mcp.rules import Rules
 from gatepass_dataplane.mcp.sessions import Ticket
+from gatepass_dataplane.mcp.stdio import Way
 from tests.mcp.parts import request, sessionless
 
 AS_JSON = {b"content-type": b"application/json; charset=utf-8"}
@@ -68,7 +73,8 @@ def with_argument(text):
             ),
             [("resource", "a:1"), ("resource", "a:2")],
         ),
-        (with_argument(b'{"a":1,"A":"\\ud83d\\ude00"}'), [("tool", "a")]),
+        (with_argument(b'[{"a":1,"A":"\\ud83d\\ude00"}]'), [("tool", "a")]),
+        (with_argument(b"[5.0, 1e2, -0.0, 1e23, 0.10000000000000001]"), [("tool", "a")]),
         (request("tools/list"), []),
     ],
 )
@@ -99,6 +105,11 @@ def test_what_a_message_asks_for(message, expected):
         request("ping", True),
         request("ping", 1.5),
         with_argument(b'{"a":1,"\\u0061":2}'),
+        with_argument(b'{"options":{"force":false,"Force":true}}'),
+        with_argument(b"99.99999999999999999999"),
+        with_argument(b"9007199254740993.0"),
+        with_argument(b"1e-99999999999999999999"),
+        request("tasks/list", _META={}),
     ],
 )
 def test_what_could_be_read_in_two_ways_is_refused(message):
@@ -154,6 +165,44 @@ def test_a_uri_cannot_climb_out_of_its_glob(tail):
     assert rules.shows(Item("resource", "file:///docs/a..b/my%20notes"))
     uri = Item("resource", f"file:///docs/{tail}")
     assert reason(rules.check, uri, {}) == McpReason.AMBIGUOUS_URI
+
+
+def rules_of(**terms):
+    return Rules(
+        McpTerms.model_validate(terms), None, None, Principal("a", is_person=False), utc_now()
+    )
+
+
+@pytest.mark.parametrize("tail", ["#.md", "?.md", "%23.md", "%253F.md"])
+def test_a_query_or_fragment_cannot_complete_a_glob(tail):
+    rules = rules_of(resources=["file:///docs/*.md", "find://{a,b}*"])
+    assert rules.shows(Item("resource", f"file:///docs/notes.md{tail}"))
+    assert rules.shows(Item("resource", "find://a{?query}"))
+    assert reason(rules.check, Item("resource", f"file:///docs/key{tail}"), {}) == "mcp_not_listed"
+
+
+@pytest.mark.parametrize("tool", ["Refund", "\uff52efund", "droptable", "DROPTABLE"])
+def test_no_spelling_of_a_tool_avoids_its_approval(tool):
+    rules = rules_of(tools=["*"], approveTools=["refund", "dropT*", "x[Z-a]"])
+    assert rules.check(Item("tool", tool), {}).needs_approval
+    assert not rules.check(Item("tool", "echo"), {}).needs_approval
+
+
+def test_a_verdict_says_when_the_clock_may_change_it():
+    until = utc_now()
+    judge = SimpleNamespace(tool=lambda *_: Ruling(allowed=True, until=until))
+    rules = replace(rules_of(tools=["a"]), judge=judge, resource=object())
+    assert Call(items=[Item("tool", "a")]).verdict(rules).until == until
+
+
+def test_an_approver_is_told_where_the_call_would_run():
+    body = wire.encode(request("tools/call", name="a"))
+    call = Call(messages.read_message(body, AS_JSON), [Item("tool", "a")])
+    behind = SimpleNamespace(address="sv::site::one"), SimpleNamespace(name="production")
+    way = Way(Mock(tunnel="t"), Mock(), Mock(behind=behind), "eu")
+    details = question_for(call, way, rules_of()).details
+    where = details["instance"], details["connector_backend"], details["remote_hint"]
+    assert where == ("sv::site::one", "production", "eu")
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,14 @@
 """`spec.mcp`: what callers may use of a Backend of kind `mcp`."""
 
+from contextlib import suppress
 from datetime import timedelta
 from functools import cached_property
 from typing import Annotated, Literal
+from unicodedata import normalize
 
 from pydantic import AfterValidator, Field, StrictStr
 
+from gatepass.errors import InvalidValueError
 from gatepass.globs import MAX_LENGTH, Globs, check_glob, compile_globs
 from gatepass.resources.base import Model
 from gatepass.resources.fields import Duration, at_most
@@ -53,7 +56,8 @@ class McpTerms(Model):
         return name in self._listed[kind]
 
     def needs_approval(self, tool: str) -> bool:
-        return tool in self._approved
+        """However it is spelled, since some servers take `Refund` for `refund`."""
+        return tool in self._approved or _folded(tool) in self._approved
 
     @cached_property
     def _listed(self) -> dict[ItemKind, Globs]:
@@ -65,4 +69,12 @@ class McpTerms(Model):
 
     @cached_property
     def _approved(self) -> Globs:
-        return compile_globs(self.approve_tools)
+        globs = list(self.approve_tools)
+        for glob in self.approve_tools:
+            with suppress(InvalidValueError):  # `[Z-a]` would run backwards
+                globs.append(check_glob(_folded(glob)))
+        return compile_globs(globs)
+
+
+def _folded(name: str) -> str:
+    return normalize("NFKC", name).upper().casefold()

@@ -9,13 +9,12 @@ from gatepass.approvals.asking import Approvals
 from gatepass.approvals.requests import Answer, Ask, Result
 from gatepass.mcp import wire
 from gatepass.mcp.wire import RequestId
-from gatepass_dataplane.backends.callers import Caller
-from gatepass_dataplane.gateway.inspection import BackendTerms
 from gatepass_dataplane.http.exchanges import Exchange, Limits
 from gatepass_dataplane.http.problems import ProblemError
 from gatepass_dataplane.mcp.calls import Call
 from gatepass_dataplane.mcp.refusals import McpReason
 from gatepass_dataplane.mcp.rules import Rules
+from gatepass_dataplane.mcp.stdio import Way
 
 _SPARE_SECONDS = 30.0
 _REFUSALS = {
@@ -84,20 +83,24 @@ class Approver:
                 wait.interrupt(McpReason.CANCELLED_DURING_APPROVAL.problem(why))
 
 
-def question_for(call: Call, caller: Caller, terms: BackendTerms, rules: Rules) -> Ask:
-    """The approver sees all that the tool would be given."""
+def question_for(call: Call, way: Way, rules: Rules) -> Ask:
+    """The approver sees what the tool would be given, and where, since a caller may choose that."""
+    caller, terms, outlet, hint = way
     assert call.message is not None
     assert caller.row is not None
     tool, params = call.items[0].name, call.message.params
     own = terms.spec.access.approvals if terms.spec.access else None
     others = {key: params[key] for key in params.keys() - {"name", "arguments", "_meta"}}
+    more: dict[str, object] = {"parameters": others, "remote_hint": hint}
+    if outlet.behind is not None:
+        more |= {"instance": outlet.behind[0].address, "connector_backend": outlet.behind[1].name}
     return Ask(
         kind="tool",
         requester=caller.row.subject.identity,
         resource=terms.key,
         summary=f"{tool} {json.dumps(call.message.arguments, ensure_ascii=False)}",
         details={"tool": tool, "policies": call.policies, "tunnel": caller.tunnel}
-        | ({"parameters": others} if others else {}),
+        | {name: value for name, value in more.items() if value},
         timeout=rules.terms.approval_timeout,
         approvals=rules.resource.approvals if rules.resource else own or 1,
         on_behalf_of=caller.row.mandate.on_behalf_of,

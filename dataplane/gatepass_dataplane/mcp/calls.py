@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from hashlib import sha256
 from json import dumps
 
+from gatepass.http.headers import folded
 from gatepass.mcp import wire
 from gatepass.mcp.wire import Json, RequestId
 from gatepass.resources.mcp import McpTerms
@@ -57,6 +58,9 @@ class Call:
     def outgoing(self, headers: Headers) -> Headers:
         """The server must take the body for what it was read as, and answer in the clear."""
         kept = [each for each in headers if each[0] not in _REPLACED]
+        if not (self.message and self.message.is_sessionless):
+            # Only in that revision does a server compare these with the arguments.
+            kept = [each for each in kept if not folded(each[0]).startswith(b"mcp-param-")]
         kept.append((b"accept-encoding", b"identity"))
         if self.message is not None:
             kept.append((b"content-type", wire.JSON))

@@ -26,7 +26,7 @@ from gatepass_dataplane.mcp.approving import Approver, question_for
 from gatepass_dataplane.mcp.calls import Call, check_request, endpoint
 from gatepass_dataplane.mcp.runs import REFUSED, McpRun, Shared, terms_of
 from gatepass_dataplane.mcp.sessions import Ticket, holder_of, no_such_session
-from gatepass_dataplane.mcp.stdio import StdioServers
+from gatepass_dataplane.mcp.stdio import StdioServers, Way
 
 _QUICK_BYTES = 64 << 10
 
@@ -75,15 +75,18 @@ class McpInspector:
             elif ask.request.method == b"POST":
                 _read(call, body, headers)
             rules = self._shared.rules(target, caller)
-            needs_approval, call.policies = call.verdict(rules)
+            needs_approval, call.policies, _ = call.verdict(rules)
             self._approver.note(call)
             if needs_approval:
-                question = question_for(call, caller, target.terms, rules)
+                question = question_for(
+                    call, Way(caller, target.terms, outlet, ask.choices.hint), rules
+                )
                 await self._approver.obtain(exchange, call, question, limits)
         except ProblemError as problem:
             details = f"{caller.details},{(outlet or target).details}"
-            record = self._record_refusal(call, ask, target, details, problem)
-            exchange.answer(*call.as_reply(problem).as_response(record))
+            reply = call.as_reply(problem)
+            record = self._record_refusal(call, ask, target, details, reply)
+            exchange.answer(*reply.as_response(record))
             return
         rest = self._forwarder, exchange, ask, caller, target, outlet, entrance
         await McpRun(call, self._shared, *rest).send_slowly()
@@ -104,7 +107,8 @@ class McpInspector:
         about = records.about(ask.request, ask.path.normal[: records.MAX_QUOTED], ask.choices.hint)
         fields = decode_details(f"{details},{about}}}") | records.why(problem)
         facts = call.described(terms_of(target))
-        return ledger.note(REFUSED, fields | {"policy_decision": "deny", "mcp": facts})
+        fields |= {"policy_decision": "deny", "status": problem.status, "mcp": facts}
+        return ledger.note(REFUSED, fields)
 
 
 def _read(call: Call, body: bytes, headers: dict[bytes, bytes]) -> None:

@@ -4,7 +4,9 @@ import json
 import math
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
+from decimal import Decimal, InvalidOperation
 from typing import Any, NamedTuple
 
 from gatepass.http.headers import folded
@@ -43,9 +45,12 @@ _ENVELOPES = (
     {"jsonrpc", "id", "result"},
     {"jsonrpc", "id", "error"},
 )
-_JUDGED = ("name", "uri", "type", "arguments", "ref", "notifications", "resourceSubscriptions")
+_JUDGED = {"name", "uri", "type", "arguments", "ref", "_meta"}
+_JUDGED |= {"notifications", "resourceSubscriptions"}
 _SINGLE_HEADERS = {wire.SESSION_HEADER, wire.VERSION_HEADER, wire.METHOD_HEADER, wire.NAME_HEADER}
 _SINGLE_HEADERS |= {b"content-type", b"content-encoding", b"origin"}
+_WITH_SESSIONS = None, b"2024-11-05", b"2025-03-26", b"2025-06-18", b"2025-11-25"
+_NO_SESSIONS = "This revision has no sessions. Send no session's id with it."
 _SURROGATE = re.compile("[\ud800-\udfff]")
 
 
@@ -84,6 +89,9 @@ def single_headers(headers: Headers) -> dict[bytes, bytes]:
                 why = f"Send the header {spelling.decode()} once, spelled so."
                 raise McpReason.HEADER_MISMATCH.problem(why)
             found[name] = value
+    # A server would ignore the session, and with it whose tasks and streams these are.
+    if wire.SESSION_HEADER in found and found.get(wire.VERSION_HEADER) not in _WITH_SESSIONS:
+        raise McpReason.HEADER_MISMATCH.problem(_NO_SESSIONS)
     return found
 
 
@@ -120,7 +128,7 @@ def items_of(message: Message, *, has_session: bool) -> list[Item]:
     elif method in _ABOUT_NONE or (has_session and method in _IN_SESSIONS):
         return []
     elif method in _ABOUT_ONE:
-        _object(params.get("arguments"), "arguments", judged=())
+        _check_arguments(params.get("arguments"))
         kind, key = _ABOUT_ONE[method]
         return [Item(kind, _text(params, key))]
     elif method == "completion/complete":
@@ -136,6 +144,8 @@ def items_of(message: Message, *, has_session: bool) -> list[Item]:
 
 def check_headers(message: Message, headers: dict[bytes, bytes]) -> None:
     """The body is what is judged, and something behind the gateway may route by these."""
+    if message.is_sessionless and wire.SESSION_HEADER in headers:
+        raise McpReason.HEADER_MISMATCH.problem(_NO_SESSIONS)
     expected = {wire.METHOD_HEADER: message.method}
     if key := wire.NAMED_BY.get(message.method or ""):
         expected[wire.NAME_HEADER] = message.params[key]
@@ -167,6 +177,13 @@ def _text(parent: Json, key: str) -> str:
     if not text.isprintable() or text != text.strip():
         raise McpReason.MALFORMED.problem(f"`{key}` must be printable, with no space around it.")
     return text
+
+
+def _check_arguments(arguments: object) -> None:
+    """As deep as a policy can name them, which is not within a list."""
+    for value in _object(arguments, "arguments", judged=()).values():
+        if isinstance(value, dict):
+            _check_arguments(value)
 
 
 def _object(value: object, name: str, judged: Iterable[str] = _JUDGED) -> Json:
@@ -203,7 +220,17 @@ def _unique(pairs: list[tuple[str, Any]]) -> Json:
 def _finite(text: str) -> float:
     if not math.isfinite(number := float(text)):
         raise ValueError
+    if number.is_integer() and abs(number) <= 1 << 63 and not _is_exactly(text, number):
+        why = "A number is not the whole number that it would be judged as. Write it plainly."
+        raise McpReason.MALFORMED.problem(why)
     return number
+
+
+def _is_exactly(text: str, number: float) -> bool:
+    """A server with decimal arithmetic reads every digit."""
+    with suppress(InvalidOperation):
+        return Decimal(text) == Decimal(repr(number))
+    return False
 
 
 def _check_nested(value: object, depth: int) -> None:

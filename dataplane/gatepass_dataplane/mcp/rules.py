@@ -17,6 +17,7 @@ from gatepass_dataplane.mcp.refusals import McpReason
 
 _MAX_DECODINGS = 3
 _DOT_SEGMENT = re.compile(r"(?:^|[/\\:])\.\.?(?:$|[/\\?#;])")
+_QUERY_OR_FRAGMENT = re.compile(r"(?<!\{)[?#].*")  # `{?` is part of a template
 _UNOPPOSED = Ruling(allowed=True)
 _ADVICE = {
     Denial.FORBIDDEN_BY_POLICY: "An AccessPolicy forbids {what}.",
@@ -29,6 +30,8 @@ _ADVICE = {
 class Verdict(NamedTuple):
     needs_approval: bool
     policies: tuple[str, ...] = ()
+    until: datetime | None = None
+    """When the clock alone may change it."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,7 @@ class Rules:
             if not (ruling.allowed or (is_tool and ruling.needs_approval)):
                 raise _refusal(ruling, item)
         waits = is_tool and (ruling.needs_approval or self.terms.needs_approval(item.name))
-        return Verdict(waits, ruling.policies)
+        return Verdict(waits, ruling.policies, ruling.until)
 
     def approved(self) -> "Rules":
         return replace(self, who=replace(self.who, approved=True))
@@ -78,14 +81,15 @@ class Rules:
 
 
 def _readings(uri: str) -> list[str]:
-    """A server may decode a URI before it looks it up, so rules must hold for each spelling."""
+    """A server may decode a URI, or look up only its path, so rules must hold for each form."""
     readings = [uri]
     while (decoded := unquote(readings[-1])) != readings[-1] and len(readings) <= _MAX_DECODINGS:
         readings.append(decoded)
     if decoded != readings[-1] or not decoded.isprintable() or _DOT_SEGMENT.search(decoded):
         why = "The URI has a `.` or `..` segment, or hides something in its escapes."
         raise McpReason.AMBIGUOUS_URI.problem(f"{why} Name the resource plainly.")
-    return readings
+    readings += [_QUERY_OR_FRAGMENT.sub("", each) for each in readings]
+    return list(dict.fromkeys(readings))
 
 
 def _named(item: Item) -> str:

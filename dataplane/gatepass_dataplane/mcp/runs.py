@@ -85,6 +85,8 @@ class McpRun(Run):
         verdict = self._call.verdict(rules.approved() if is_approved else rules)
         if verdict.needs_approval and not is_approved:
             raise Reason.POLICY_CHANGED.problem("This tool needs an approval now. Ask again.")
+        if verdict.until is not None:
+            self._owner.review_at(verdict.until)
         return caller, target, outlet
 
     def _shows(self, item: Item) -> bool:
