@@ -34,7 +34,7 @@ def test_the_ca_rotates_under_traffic_and_nothing_restarts(
     begun = rotate()
     assert (begun["phase"], begun["waiting"]) == ("renewing", [])
     assert installation.ca().endswith(old)
-    assert rotate("--finish")["retired"] == [begun["retiring"]]
+    assert rotate("--finish")["retired"] == [*begun["retired"], begun["retiring"]]
     assert old not in installation.ca()
     assert len(load_certificates(installation.ca().encode())) == 1
 
