@@ -32,6 +32,7 @@ from gatepass_dataplane.mcp.refusals import McpReason
 from gatepass_dataplane.mcp.rules import Rules
 from gatepass_dataplane.mcp.sessions import Ticket
 from gatepass_dataplane.mcp.stdio import Way
+from gatepass_dataplane.postgres.budget import Budget
 from tests.mcp.parts import request, sessionless
 
 AS_JSON = {b"content-type": b"application/json; charset=utf-8"}
@@ -245,7 +246,19 @@ def test_no_message_grows_without_bound(reader, piece):
 
 
 def filtering():
-    return replies.Replies(9, lambda item: item.name == "a", lambda _: None)
+    return replies.Replies(
+        9, lambda item: item.name == "a", lambda _: None, replies.Allowance("a/b")
+    )
+
+
+def test_one_tenants_servers_leave_room_for_anothers(monkeypatch):
+    monkeypatch.setattr(replies, "BUDGET", Budget(100))
+    first, second, other = map(replies.Allowance, ["a/one", "a/two", "b/one"])
+    first.hold(50)
+    assert reason(second.hold, 1) == "buffers_full"
+    other.hold(50)
+    first.hold(0)
+    second.hold(50)
 
 
 def head(media, *headers, status=200):

@@ -80,13 +80,15 @@ class Process:
     Those may come from several clients, whose ids clash, so the server is given ids of ours.
     """
 
-    def __init__(self, opening: Opener, *, is_shared: bool, on_end: Callable[[], None]) -> None:
+    def __init__(
+        self, opening: Opener, backend: str, *, is_shared: bool, on_end: Callable[[], None]
+    ) -> None:
         self.leg = Leg()
         self.used_at = monotonic()
         self._is_shared, self._on_end = is_shared, on_end
         self._channels: dict[RequestId | None, Channel] = {}
         self._ids = itertools.count(1)
-        self._lines, self._allowance = Lines(), Allowance()
+        self._lines, self._allowance = Lines(), Allowance(backend)
         self._unsent: bytearray | None = bytearray()
         """None once the stream is open."""
         self._kept: deque[Json] = deque(maxlen=_MAX_KEPT)

@@ -12,10 +12,10 @@ from gatepass.mcp import wire
 from gatepass.mcp.framing import MAX_MESSAGE_BYTES, Event, Events, TooLargeError
 from gatepass.mcp.wire import Json, RequestId
 from gatepass.resources.mcp import ItemKind
-from gatepass.tunnel.windows import Budget
 from gatepass_dataplane.http.heads import Response
 from gatepass_dataplane.http.reasons import Reason
 from gatepass_dataplane.mcp.messages import MAX_NAME_LENGTH, Item
+from gatepass_dataplane.postgres.budget import Budget
 
 MAX_LISTED = 4096
 """In one page of a list, since each is judged."""
@@ -32,15 +32,15 @@ _DROPPED = {wire.SESSION_HEADER, b"cache-control", b"etag", b"content-digest", b
 
 
 class Allowance:
-    """One reader's share of the budget."""
+    """One reader's share of the budget. One tenant's servers get no more than half."""
 
-    def __init__(self) -> None:
-        self._held = 0
+    def __init__(self, backend: str) -> None:
+        self._namespace, self._held = backend.partition("/")[0], 0
 
     def hold(self, size: int) -> None:
-        if size - self._held > BUDGET.left:
+        if size > self._held and not BUDGET.has(self._namespace, size - self._held):
             raise Reason.BUFFERS_FULL.problem("the gateway holds too many replies; try again")
-        BUDGET.left -= size - self._held
+        BUDGET.charge(self._namespace, size - self._held)
         self._held = size
 
 
@@ -52,6 +52,7 @@ class Replies:
         request: RequestId | None,
         shows: Callable[[Item], bool],
         ticket_for: Callable[[bytes], bytes | None],
+        allowance: Allowance,
     ) -> None:
         self.outcome: str | None = None
         """What the request came to: `result`, `tool_error`, `input_required` or `error`."""
@@ -60,7 +61,7 @@ class Replies:
         self._head: Response | None = None
         self._events: Events | None = None
         self._body = bytearray()
-        self._allowance = Allowance()
+        self._allowance = allowance
 
     def __call__(
         self, head: Response | None, content: bytes, is_last: bool

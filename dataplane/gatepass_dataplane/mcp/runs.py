@@ -20,7 +20,7 @@ from gatepass_dataplane.http.reasons import Reason
 from gatepass_dataplane.mcp.calls import Call, endpoint
 from gatepass_dataplane.mcp.messages import Item
 from gatepass_dataplane.mcp.processes import Channel
-from gatepass_dataplane.mcp.replies import Replies
+from gatepass_dataplane.mcp.replies import Allowance, Replies
 from gatepass_dataplane.mcp.rules import Rules
 from gatepass_dataplane.mcp.sessions import Ticket
 from gatepass_dataplane.mcp.stdio import StdioServers, Way
@@ -58,7 +58,8 @@ class McpRun(Run):
         super().__init__(*rest)
         self._call, self._shared = call, shared
         self._rules = shared.rules(self._target, self._caller)
-        self._replies = Replies(call.id, self._shows, self._ticket_for)
+        allowance = Allowance(self._target.terms.name)
+        self._replies = Replies(call.id, self._shows, self._ticket_for, allowance)
 
     def headers(self) -> Headers:
         return self._call.outgoing(super().headers())

@@ -95,7 +95,10 @@ class StdioServers:
         owner = principal_of(way.caller.row).identity, way.terms.key
         self._make_room(owner)
         process = Process(
-            partial(self._open, way), is_shared=is_shared, on_end=partial(self._forget, key)
+            partial(self._open, way),
+            way.terms.name,
+            is_shared=is_shared,
+            on_end=partial(self._forget, key),
         )
         idle = min(IDLE_SECONDS, way.outlet.limits.idle)
         entry = self._entries[key] = _Entry(process, owner, way.terms, idle)
