@@ -17,16 +17,37 @@ from gatepass_operator.plan.planner import Plan
 Event = tuple[str, Mapping[str, object]]
 
 _MAX_RECORDED_TEXT = 4096
+_ENFORCED = {
+    *("max_staleness", "dial_timeout", "idle_timeout", "drain_timeout"),
+    *("identity_oid", "allowed_namespaces", "audit", "quotas"),
+}
 
 
 def events_between(previous: Plan, current: Plan) -> Iterator[Event]:
     yield from _key_events(previous, current)
+    yield from _gateway_events(previous, current)
     yield from _claim_events(previous, current)
     yield from _route_events(previous, current)
     yield from _policy_events(previous, current)
     yield from _access_events(previous, current)
     yield from _revocation_events(previous, current)
     yield from _permission_events(previous, current)
+
+
+def _gateway_events(previous: Plan, current: Plan) -> Iterator[Event]:
+    """Its routes, login and approvals have events of their own."""
+    admin = current.settings.admin_namespace
+    before, after = (
+        {ref.name: each for ref, each in plan.gateways.items() if ref.namespace == admin}
+        for plan in (previous, current)
+    )
+    for name in sorted(before.keys() - after.keys()):
+        yield "gateway.withdrawn", {"gateway": name}
+    for name, gateway in sorted(after.items()):
+        if gateway is not (old := before.get(name)):
+            settings = gateway.spec.model_dump(mode="json", include=_ENFORCED)
+            if old is None or settings != old.spec.model_dump(mode="json", include=_ENFORCED):
+                yield "gateway.configured", {"gateway": name, **settings}
 
 
 def _revocation_events(previous: Plan, current: Plan) -> Iterator[Event]:
