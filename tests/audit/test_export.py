@@ -125,6 +125,9 @@ async def test_pruning_that_overtakes_a_cursor_is_reported_once(books, audit, tm
     assert gap["event"] == "export.gap"
     assert gap["details"] == {"chain": chain, "first": 1, "last": 5, "records": 5}
     assert [each["event"] for each in objects(audit("export"))] == ["audit.pruned"]
+    await books.write(1)
+    await prune_before(books, utc_now())
+    assert await export(books, Kept())
 
 
 async def test_a_deleted_record_is_a_gap_and_the_rest_follow(books):
@@ -132,6 +135,29 @@ async def test_a_deleted_record_is_a_gap_and_the_rest_follow(books):
     await books.sql.execute("DELETE FROM gatepass_audit_records WHERE seq = 3")
     assert not await export(books, kept)
     assert [each.id for each in kept] == [f"{chain}:2", f"{chain}:3-3", f"{chain}:4"]
+
+
+async def test_records_deleted_before_a_first_export_do_not_pass_for_pruned(books):
+    kept, chain = Kept(), await books.write(2, 1)
+    await books.sql.execute("DELETE FROM gatepass_audit_records WHERE seq <= 3")
+    assert not await export(books, kept)
+    assert [each.id for each in kept] == [f"{chain}:1-3", f"{chain}:4"]
+
+
+async def test_a_planted_start_hides_nothing(books, tmp_path):
+    kept = Kept()
+    plant = "INSERT INTO gatepass_audit_checkpoints VALUES ($1, 99, $2, now(), false, '')"
+    async with books.log() as log:
+        await log.seal(10)
+        await books.cut(log.chain, 0)
+        await books.sql.execute(plant, log.chain, bytes(32))
+        async with books.log(Role.AUTHORITY) as pruning:
+            pruning.append("chain.pruned", {"chain": log.chain, "seq": 99, "hash": "0" * 64})
+            pruning.append("audit.pruned", {})
+        assert not await export(books, kept, tmp_path / "cursor")
+        real = log.append("tunnel.allowed", {})
+    await export(books, kept, tmp_path / "cursor")
+    assert kept[-1].id == real
 
 
 async def test_a_row_planted_far_ahead_hides_nothing(books, tmp_path):
@@ -328,15 +354,32 @@ async def test_a_syslog_server_that_resets_has_not_taken_the_batch(books):
             )
 
 
+async def test_a_syslog_server_that_hangs_up_first_has_not_taken_the_batch(books, monkeypatch):
+    """As a load balancer with no backend does. Its reset would come only after its close."""
+    monkeypatch.setattr("gatepass.audit.export.syslog._TIMEOUT", 0.5)
+    monkeypatch.setattr(exporting, "PAUSES", ())
+    await books.write(20)
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        server.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1)
+        server.setblocking(False)
+        sink = Target(f"tcp://127.0.0.1:{server.getsockname()[1]}").sink()
+        job = asyncio.create_task(export(books, sink))
+        connection, _ = await asyncio.get_running_loop().sock_accept(server)
+        with connection:
+            connection.shutdown(socket.SHUT_WR)
+            with pytest.raises(SinkUnavailableError):
+                await job
+
+
 @pytest.mark.parametrize(
     ("target", "said"),
     [
-        (Target("http://splunk.invalid:8088"), "only for loopback"),
-        (Target("https://x:secret@splunk.invalid"), "no login or query"),
-        (Target("https://splunk.invalid/?token=secret"), "no login or query"),
-        (Target("https://splunk.invalid"), "GATEPASS_HEC_TOKEN"),
-        (Target("ftp://files.invalid"), "--to takes"),
-        (Target("tcp://syslog.invalid", "json"), "--format cef"),
+        (Target("http://ip6-localhost:8088"), "only for loopback"),
+        (Target("https://x:secret@127.0.0.1"), "no login or query"),
+        (Target("https://127.0.0.1/?token=secret"), "no login or query"),
+        (Target("https://127.0.0.1"), "GATEPASS_HEC_TOKEN"),
+        (Target("ftp://127.0.0.1"), "--to takes"),
+        (Target("tcp://127.0.0.1", "json"), "--format cef"),
         (Target("out.json", index="audit"), "collector's URL"),
     ],
 )

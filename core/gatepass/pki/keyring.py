@@ -18,7 +18,7 @@ Lineage = Succession[CertificateAuthority, x509.Certificate]
 
 def trusted_in(lineage: Lineage) -> list[x509.Certificate]:
     """The one that signs comes first."""
-    others = lineage.next and lineage.next.certificate, lineage.retiring
+    others = lineage.next.certificate if lineage.next else None, lineage.retiring
     return [lineage.current.certificate, *(each for each in others if each is not None)]
 
 

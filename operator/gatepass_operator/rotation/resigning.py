@@ -3,31 +3,35 @@
 from collections.abc import Collection
 
 from cryptography import x509
+from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from gatepass import keys
+from gatepass.approvals.signed import Decision, Request
+from gatepass.deriving.records import Derivation
 from gatepass.pki.ca import CertificateAuthority, Credential, start_leaf
 from gatepass.pki.certificates import CLOCK_SKEW, Role, is_issued_by, role_of
 from gatepass.registry.database import Connection
+from gatepass_operator.authority.invitations import Invitation, Revocation
 
 REVOCATIONS = ("gatepass_node_revocations",)
 """What these hold can only take access away."""
-_SIGNING_ROLES = (Role.AUTHORITY, Role.GATEWAY, Role.OPERATOR)
+_SIGNING_ROLES = (Role.AUTHORITY, Role.GATEWAY)
 _BATCH = 500
-# A heartbeat lasts seconds, and its signer's key says who wrote it.
-_TABLES = """
-    SELECT table_name FROM information_schema.columns
-    WHERE table_schema = current_schema() AND table_name ~ '^gatepass_[a-z_]+$'
-      AND table_name <> 'gatepass_heartbeats'
-      AND (column_name, data_type)
-          IN (('body', 'text'), ('signer', 'bytea'), ('signature', 'bytea'))
-    GROUP BY 1 HAVING count(*) = 3 ORDER BY 1
-"""
+# Only a table's own kind is signed: any other could be copied from there to where it counts.
+_HEADINGS = {
+    "gatepass_approval_decisions": Decision.heading,
+    "gatepass_approval_requests": Request.heading,
+    "gatepass_derivations": Derivation.heading,
+    "gatepass_join_tokens": Invitation.heading,
+    "gatepass_node_revocations": Revocation.heading,
+}
+_PRESENT = "SELECT name FROM unnest($1::text[]) AS name WHERE to_regclass(name) IS NOT NULL"
 
 
 async def document_tables(connection: Connection) -> list[str]:
-    return [name for (name,) in await connection.fetch(_TABLES)]
+    return [name for (name,) in await connection.fetch(_PRESENT, list(_HEADINGS))]
 
 
 async def resign(
@@ -48,7 +52,11 @@ async def resign(
 async def _resign_rows(
     connection: Connection, table: str, signer: x509.Certificate, ca: CertificateAuthority
 ) -> int:
-    twin, spki, count = _twin_of(signer, ca), keys.spki_of(signer.public_key()), 0
+    try:
+        twin, spki = _twin_of(signer, ca), keys.spki_of(signer.public_key())
+    except (ValueError, OverflowError, UnsupportedAlgorithm):
+        return 0  # A thief of the old key made it, and must not hold up that key's retirement.
+    heading, count = f"{_HEADINGS[table]}\n", 0
     old, new = (each.public_bytes(Encoding.DER) for each in (signer, twin.certificate))
     read = f"SELECT ctid, body, signature FROM {table} WHERE signer = $1 FOR UPDATE"  # noqa: S608
     write = f"UPDATE {table} SET signer = $2, signature = $3 WHERE ctid = $1"  # noqa: S608
@@ -57,7 +65,7 @@ async def _resign_rows(
         genuine = [
             (place, new, keys.sign(twin.key, body.encode()))
             for place, body, signature in rows
-            if keys.verifies(spki, body.encode(), signature)
+            if body.startswith(heading) and keys.verifies(spki, body.encode(), signature)
         ]
         await connection.executemany(write, genuine)
         count += len(genuine)

@@ -6,12 +6,13 @@ from itertools import count
 
 from cryptography import x509
 
-from gatepass.audit.chain import Record, now_micros
+from gatepass.audit.chain import PRUNED, Position, Record, Writer, now_micros, writer_of
+from gatepass.audit.details import decode_details
 from gatepass.audit.export.cursor import Cursor
 from gatepass.audit.export.events import GAP, Event
 from gatepass.audit.export.sinks import Sink, SinkUnavailableError
 from gatepass.audit.reading import latest_seals, reader
-from gatepass.audit.rows import as_record
+from gatepass.audit.rows import as_chain, as_checkpoint, as_record
 from gatepass.logs import get_logger
 from gatepass.registry.database import Connection, Database, DatabaseUnavailableError
 
@@ -22,10 +23,18 @@ _PAGE_RECORDS = 500
 _PAGE_BYTES = 512 << 10
 
 _STARTS = """
-    SELECT id, first.seq FROM gatepass_audit_chains,
-    LATERAL (SELECT min(seq) AS seq FROM gatepass_audit_checkpoints WHERE chain = id) AS first
+    SELECT id, format, opened_at, certificate, first.* FROM gatepass_audit_chains,
+    LATERAL (SELECT chain, seq, hash, at, closed, signature FROM gatepass_audit_checkpoints
+             WHERE chain = id ORDER BY seq LIMIT 1) AS first
     WHERE first.seq > 0 AND NOT EXISTS (
         SELECT FROM gatepass_audit_records WHERE chain = id AND seq BETWEEN 1 AND first.seq)"""
+# Each pruning has a short chain of its own, found by its end so that the others need not be read.
+_CUTS = """
+    WITH prunings AS MATERIALIZED (
+        SELECT id FROM gatepass_audit_chains WHERE id LIKE 'authority-%' AND 'audit.pruned' IN (
+            SELECT event FROM gatepass_audit_records WHERE chain = id ORDER BY seq DESC LIMIT 2))
+    SELECT details FROM gatepass_audit_records
+    WHERE chain = ANY (ARRAY(SELECT id FROM prunings)) AND event = $1"""
 # A chain that was pruned whole has a checkpoint left to show how long it was.
 _ENDS = """
     SELECT id, greatest((SELECT max(seq) FROM gatepass_audit_records WHERE chain = id),
@@ -80,7 +89,7 @@ class Export:
     async def _begin(self, connection: Connection) -> None:
         """What was pruned before an export's first run is no loss of that export's."""
         if self._cursor.positions is None:
-            self._positions = {row[0]: row[1] for row in await connection.fetch(_STARTS)}
+            self._positions = await _pruned(connection, self._authorities)
             self._cursor.positions = self._positions
             self._cursor.save()
 
@@ -141,6 +150,22 @@ class Export:
                     raise
                 log.warning("cannot deliver; trying again", error=str(error))
                 await asyncio.sleep(PAUSES[min(attempt, len(PAUSES) - 1)])
+
+
+async def _pruned(
+    connection: Connection, authorities: Sequence[x509.Certificate]
+) -> dict[str, int]:
+    """Where chains start, if a pruning says so and their writers signed that place."""
+    rows, starts = await connection.fetch(_STARTS), {}
+    cuts = {
+        Position.from_details(decode_details(details or ""))
+        for (details,) in await connection.fetch(_CUTS, PRUNED)
+    }
+    for row in rows:
+        writer, first = writer_of(as_chain(row[:4]), authorities), as_checkpoint(row[4:])
+        if first.position in cuts and isinstance(writer, Writer) and writer.has_signed(first):
+            starts[first.chain] = first.seq
+    return starts
 
 
 async def _page(connection: Connection, chain: str, after: int) -> list[Record]:

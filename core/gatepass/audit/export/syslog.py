@@ -1,10 +1,14 @@
 """CEF over syslog: RFC 5424 messages, in datagrams or counted by octets (RFC 6587, RFC 5425)."""
 
 import asyncio
+import fcntl
 import os
 import re
 import socket
 import ssl
+import sys
+import termios
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,6 +20,7 @@ from gatepass.destinations import Destination
 from gatepass.errors import GatepassError
 
 _TIMEOUT = 15.0
+_LOOK_SECONDS = 0.01
 _LOG_AUDIT = 13
 _SEVERITIES = {Outcome.SUCCESS: 6, Outcome.FAILURE: 5, Outcome.DENIED: 4, Outcome.ALARM: 2}
 
@@ -62,13 +67,24 @@ class Syslog:
                 plain.shutdown(socket.SHUT_WR)
                 if plain.recv(1):
                     raise OSError("it answers, which a syslog server does not")
-                _raise_pending(plain)
+                _until_received(plain)
                 return
             with self.tls.wrap_socket(plain, server_hostname=self.address.host) as secure:
                 secure.sendall(frames)
                 with suppress(ssl.SSLEOFError):  # Many close without a close_notify of their own.
                     secure.unwrap()
-                _raise_pending(secure)
+                _until_received(secure)
+
+
+def _until_received(sender: socket.socket) -> None:
+    """A server that closed before the batch arrived seems orderly, until its reset follows."""
+    deadline = time.monotonic() + _TIMEOUT
+    while sys.platform == "linux" and any(fcntl.ioctl(sender, termios.TIOCOUTQ, bytes(4))):
+        _raise_pending(sender)
+        if time.monotonic() > deadline:
+            raise OSError("it closed the connection without taking the messages")
+        time.sleep(_LOOK_SECONDS)
+    _raise_pending(sender)
 
 
 def _raise_pending(sender: socket.socket) -> None:
