@@ -17,8 +17,11 @@ from gatepass.pki.succession import Succession
 from gatepass.pki.trust import Trust, bundle_pem, ca_fingerprint, supersedes
 from gatepass.times import utc_now
 from gatepass_dataplane.pod.trust import kept_cas
+from gatepass_dataplane.switchboard.directory import POLL_SECONDS
+from gatepass_dataplane.switchboard.publisher import BEAT_SECONDS
 from gatepass_dataplane.switchboard.trust import RejectedError, Trusted
 from gatepass_operator.rotation.receipts import Receipt
+from gatepass_operator.rotation.steps import SETTLE_SECONDS
 from gatepass_operator.rotation.waiting import Party, behind
 from gatepass_operator.state import StateFolder
 
@@ -136,3 +139,7 @@ def test_a_replicas_open_streams_outlast_their_ca_only_if_its_key_was_certified_
         before.check_streams(bundle(RETIRED), [before, another])
     with pytest.raises(RejectedError, match="revoked"):
         before.check_streams(bundle(RETIRED, [after.node.fingerprint]), [after])
+
+
+def test_a_ca_retires_only_once_replicas_have_read_heartbeats_under_the_next():
+    assert SETTLE_SECONDS > BEAT_SECONDS + POLL_SECONDS

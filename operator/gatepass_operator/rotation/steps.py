@@ -18,8 +18,8 @@ from gatepass_operator.authority.administering import Administrator
 from gatepass_operator.rotation.resigning import REVOCATIONS, document_tables, resign
 from gatepass_operator.rotation.waiting import Estate, Laggard, find_laggards
 
-SETTLE_SECONDS = 2.5
-"""For gateways to show each other their new certificates, which they do every second."""
+SETTLE_SECONDS = 10.0
+"""For each gateway to sign a heartbeat with its new certificate, and the others to read it."""
 _POLL_SECONDS = 0.5
 _RECORDED_LAGGARDS = 20
 
