@@ -102,14 +102,14 @@ async def test_only_expired_signatures_are_pruned(database_url, sql, new_door, h
 
 
 @pytest.mark.parametrize("role", DatabaseRole)
-async def test_only_a_gateway_adds_and_no_role_removes(database_url, role):
+async def test_only_gateways_and_the_authority_add_and_no_role_removes(database_url, role):
     statements = [
         "SELECT gatepass_use_signatures('{}', '{}')",
         "DELETE FROM gatepass_used_signatures",
         "UPDATE gatepass_used_signatures SET expires_at = now()",
     ]
     async with Database(database_url, role).connection() as connection:
-        if role is DatabaseRole.GATEWAY:
+        if role in (DatabaseRole.GATEWAY, DatabaseRole.CONTROL):  # the latter, for ID tokens
             await connection.execute(statements.pop(0))
         for statement in statements:
             with pytest.raises(asyncpg.InsufficientPrivilegeError):
