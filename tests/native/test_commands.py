@@ -52,7 +52,8 @@ class Desk:
 
     def start(self, *arguments):
         """Returns the process, and the line that it prints when it is ready."""
-        process = self._roles.start(*arguments, env=self.env)
+        as_from_a_terminal = partial(signal.signal, signal.SIGHUP, signal.SIG_DFL)  # not nohup
+        process = self._roles.start(*arguments, env=self.env, preexec_fn=as_from_a_terminal)
         until(lambda: process.log.endswith("\n"), "its first line", 60)
         return process, process.log.strip()
 
