@@ -13,7 +13,7 @@ import pytest
 from gatepass.people.home import HOME_VARIABLE, Home
 from gatepass.resources.base import API_VERSION
 from tests.e2e.support import objects
-from tests.e2e.support.cluster import SYSTEM, until
+from tests.e2e.support.cluster import SYSTEM, name_of, until
 from tests.e2e.support.objects import ECHO_PORT, UPSTREAMS
 from tests.support.people import LOGIN, log_in
 from tests.support.programs import GATEPASS
@@ -108,6 +108,9 @@ def gateway(cluster, installation):
     with running(*forward, ":8443", env=cluster.environment) as output:
         yield f"localhost:{forwarded_port(output)}"
     cluster.delete(*reversed(resources), *others)
+    until(
+        lambda: not any(GATEWAY in name_of(pod) for pod in cluster.items("pods")), "its pod to go"
+    )
 
 
 @pytest.fixture(scope="module")
@@ -117,14 +120,18 @@ def logged_in(cluster, installation, gateway, tmp_path_factory):
     key = cluster.get("secret/gatepass-ca")["data"]["ca.key"]
     (state / "ca.key").write_bytes(base64.b64decode(key))
     (state / "ca.pem").write_text(installation.ca())
+    people = []
 
     def environment(subject, *groups):
         home = tmp_path_factory.mktemp(subject)
         log_in(state, gateway, subject, groups, gateway=GATEWAY).save(Home(home / "sessions"))
         own = {"HOME": home, HOME_VARIABLE: home / "sessions", "KUBECONFIG": home / "kubeconfig"}
-        return cluster.environment | {name: str(path) for name, path in own.items()}
+        people.append(cluster.environment | {name: str(path) for name, path in own.items()})
+        return people[-1]
 
-    return environment
+    yield environment
+    for env in people:  # A rotation of the CA would wait for their sessions.
+        assert not run(GATEPASS, "logout", env=env).startswith("failed")
 
 
 def run(*argv, env, stdin=""):
@@ -178,10 +185,13 @@ def test_exec_attach_logs_and_port_forward_work(cluster, alice, websockets):
         assert sock.recv(4) == b"echo"
 
     def switched():
-        lines = cluster.gatepass("audit", "tail", "--json", "--event=proxy_http_stream_closed")
+        # A stream that ends quickly has one record, and a longer one has two.
+        lines = cluster.gatepass("audit", "tail", "--json", "--event=proxy_http_*")
         method = "GET" if websockets == "true" else "POST"
         records = map(json.loads, lines.stdout.splitlines())
-        ours = [each for each in records if (each["status"], each["method"]) == (101, method)]
+        ours = [
+            each for each in records if (each.get("status"), each.get("method")) == (101, method)
+        ]
         return {each["kubernetes"]["subresource"] for each in ours if "kubernetes" in each}
 
     until(lambda: "portforward" in switched(), "the record of a switch by that protocol", 20)

@@ -3,7 +3,7 @@
 import pytest
 
 from tests.e2e.support import objects
-from tests.e2e.support.cluster import name_of, until
+from tests.e2e.support.cluster import SYSTEM, name_of, until
 from tests.e2e.support.installation import SECRETS
 from tests.e2e.support.objects import ECHO_PORT, LEAKY, PRIVATE, WEB
 
@@ -26,7 +26,8 @@ def lasting(cluster, installation):
 def before(cluster, installation):
     """Upgrades, and gives what there was before."""
     state = lasting(cluster, installation), installation.records()
-    installation.install("lease=10s", "injection.allowUnenforcedNetworkPolicy=true")
+    values = "lease=10s", "injection.allowUnenforcedNetworkPolicy=true", "audit.retention=90d"
+    installation.install(*values)
     for role in ("authority", "operator"):
         installation.rolled_out(role)
     return state
@@ -40,6 +41,17 @@ def test_an_upgrade_keeps_the_ca_keys_permissions_and_audit(cluster, installatio
     cluster.gatepass("audit", "verify")
     agent.comes_to_reach(f"{WEB}:{ECHO_PORT}")
     assert agent.is_refused(f"{PRIVATE}:{ECHO_PORT}")
+
+
+def test_the_retention_job_verifies_the_log_and_keeps_what_is_recent(cluster, installation):
+    records, here = installation.records(), f"--namespace={SYSTEM}"
+    cluster.kubectl("create", "job", "prune", "--from=cronjob/gatepass-retention", here)
+    try:
+        cluster.kubectl("wait", "job/prune", "--for=condition=Complete", "--timeout=60s", here)
+        assert "pruned 0 records" in cluster.kubectl("logs", "job/prune", here)
+    finally:
+        cluster.kubectl("delete", "job/prune", "--cascade=foreground", here)
+    assert records <= installation.records()
 
 
 def test_certificates_and_leases_renew_under_an_open_tunnel(
