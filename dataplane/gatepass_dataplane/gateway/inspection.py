@@ -107,10 +107,6 @@ class Passage:
     on_closed: Callable[[Carrier], None]
     """Call it once, after `start` or `cut`."""
 
-    @property
-    def permission(self) -> str:
-        return self.row.permission_id
-
 
 class DatabaseInspector(Protocol):
     def open(self, passage: Passage, terms: DatabaseTerms) -> DatabaseCarrier: ...
